@@ -1,0 +1,59 @@
+"""The public names. `conicjax` hands them out, and loads this module on first use."""
+
+from conicjax.core.status import Status
+from conicjax.interop.optax import as_optax, scale_by_conic_linesearch, scale_by_method
+from conicjax.interop.scipy import scipy_method
+from conicjax.methods import METHODS
+from conicjax.methods.auto import auto
+from conicjax.methods.broyden import bfgs, broyden, dfp, ssbroyden
+from conicjax.methods.conic import conic_bfgs, conic_cg, gourgeon_nocedal, vson
+from conicjax.methods.conjugate import cg, vscg
+from conicjax.methods.dogleg import projection_free_dogleg
+from conicjax.methods.extended_directions import extended_directions
+from conicjax.methods.extended_vm import extended_projection_free, extended_vm
+from conicjax.methods.huang import huang
+from conicjax.methods.lbfgs import lbfgs
+from conicjax.methods.projection_free import davidon, projection_free
+from conicjax.models.extended import exponential_model, known_model, power_model
+from conicjax.solve.batch import minimize_batch
+from conicjax.solve.inverse_hessian import inverse_hessian
+from conicjax.solve.result import Result
+from conicjax.solve.solver import Solver, minimize
+from conicjax.solve.sweep import sweep
+
+__all__ = [
+    "METHODS",
+    "Result",
+    "Solver",
+    "Status",
+    "as_optax",
+    "auto",
+    "bfgs",
+    "broyden",
+    "cg",
+    "conic_bfgs",
+    "conic_cg",
+    "davidon",
+    "dfp",
+    "exponential_model",
+    "extended_directions",
+    "extended_projection_free",
+    "extended_vm",
+    "gourgeon_nocedal",
+    "huang",
+    "inverse_hessian",
+    "known_model",
+    "lbfgs",
+    "minimize",
+    "minimize_batch",
+    "power_model",
+    "projection_free",
+    "projection_free_dogleg",
+    "scale_by_conic_linesearch",
+    "scale_by_method",
+    "scipy_method",
+    "ssbroyden",
+    "sweep",
+    "vscg",
+    "vson",
+]

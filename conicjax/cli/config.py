@@ -1,0 +1,215 @@
+"""The keys of a config, format version 1, and their checks."""
+
+import math
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from conicjax.cli.errors import ConfigError
+from conicjax.cli.values import Finite, Point, Whole, finite, fold, match, point, unquote
+from conicjax.core.checks import check_choice, unknown
+
+FORMAT = 1
+Count = Annotated[Whole, Field(ge=1)]
+Tolerance = Annotated[Finite, Field(ge=0)]
+
+
+def _choice(kind: str, *known: str) -> Any:
+    return BeforeValidator(lambda name: check_choice(kind, name, known))
+
+
+class _KeyFault(ValueError):
+    """A fault that belongs to one key of the table being checked."""
+
+
+class Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(str_strip_whitespace=True, ser_json_inf_nan="strings")
+    spellings: ClassVar[dict[str, str]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise ValueError(f"Expected a table with keys among {', '.join(cls.model_fields)}.")
+        table: dict[str, Any] = {}
+        for key, value in given.items():
+            name = cls.spellings.get(fold(key)) or match(key, cls.model_fields)
+            if name is None:
+                raise _KeyFault(key, _unknown_key(key, cls))
+            if name in table:
+                raise _KeyFault(key, f"{name!r} is given twice.")
+            table[name] = value
+        return table
+
+
+def _unknown_key(key: str, table: type[Table]) -> str:
+    # In TOML a key belongs to the last [table] above it, which is easily overlooked.
+    if table is not Config and match(key, Config.model_fields):
+        return f"Unknown key here. Move {key!r} above the first [table] of the file."
+    if table is not Options and match(key, Options.model_fields):
+        return f"Unknown key here. Move {key!r} under [options]."
+    return unknown("key", key, table.model_fields)
+
+
+class Options(Table):
+    gtol: Tolerance | None = None
+    xtol: Tolerance | None = None
+    ftol: Tolerance | None = None
+    max_steps: Annotated[Whole, Field(ge=0)] | None = None
+    max_evals: Count | None = None
+    grad: Annotated[str, _choice("grad", "reverse", "forward", "differences")] = "reverse"
+
+
+class Bounds(Table):
+    lower: Point = -math.inf
+    upper: Point = math.inf
+
+
+class Starts(Table):
+    """Listed points, or `count` random ones in a box."""
+
+    points: list[Point] | None = Field(None, min_length=1)
+    count: Count | None = None
+    lower: Point = None
+    upper: Point = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.model_fields_set != {"points"} and (self.points or not self.count):
+            raise ValueError("Give either points, or count with lower and upper.")
+        return self
+
+
+class Span(Table):
+    """An axis of `count` values, both ends included."""
+
+    start: Finite
+    stop: Finite
+    count: Count
+    scale: Annotated[str, _choice("scale", "linear", "log")] = "linear"
+
+    @model_validator(mode="after")
+    def _one_sign(self) -> Self:
+        if self.scale == "log" and np.sign(self.start) * np.sign(self.stop) <= 0:
+            raise ValueError("A log scale needs start and stop of one sign, and neither zero.")
+        return self
+
+    def values(self) -> np.ndarray:
+        if self.scale == "log":
+            return np.geomspace(self.start, self.stop, self.count)
+        return np.linspace(self.start, self.stop, self.count)
+
+
+def _axis(value: Any) -> Any:
+    if isinstance(value, dict):
+        return Span.model_validate(value)
+    if not isinstance(value, list) or not value:
+        raise ValueError("Expected a list of numbers, or { start = 0, stop = 1, count = 11 }.")
+    return [finite(entry) for entry in value]
+
+
+Axis = Annotated[Any, BeforeValidator(_axis)]
+
+
+class MethodEntry(pydantic.BaseModel):
+    """A method's name, its label in the results, and the arguments of its factory."""
+
+    name: str
+    label: str | None = None
+    arguments: dict[str, Any] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _split(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            return {"name": given}
+        if not isinstance(given, dict):
+            raise ValueError('Expected a name, or a table such as { name = "lbfgs", memory = 5 }.')
+        entry: dict[str, Any] = {"arguments": {}}
+        for key, value in given.items():
+            if (name := match(key, ["name", "label"])) in entry:
+                raise _KeyFault(key, f"{name!r} is given twice.")
+            (entry if name else entry["arguments"])[name or key] = value
+        return entry
+
+
+def _listed(methods: Any) -> Any:
+    if methods == []:
+        raise ValueError("Name one method or more.")
+    return methods if isinstance(methods, list) else [methods]
+
+
+class Output(Table):
+    plots: bool | None = None
+    chunk: Count | None = None
+
+
+class Config(Table):
+    spellings: ClassVar[dict[str, str]] = {"methods": "method"}
+
+    version: Whole
+    problem: str
+    x0: Any = None
+    method: Annotated[list[MethodEntry], BeforeValidator(_listed)] = [MethodEntry(name="auto")]
+    dtype: Annotated[str, _choice("dtype", "float64", "float32")] = "float64"
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    parameters: dict[str, Any] = {}
+    starts: Starts | None = None
+    grid: dict[str, Axis] = {}
+    method_grid: dict[str, Axis] = {}
+    bounds: Bounds | None = None
+    options: Options = Options()
+    output: Output = Output()
+
+    @field_validator("x0")
+    @classmethod
+    def _point_or_reference(cls, value: Any) -> Any:
+        return value if isinstance(value, str) and ":" in value else point(value)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The axes of the results: method, those of both grids, and start."""
+        starts = 1 if self.starts is None else self.starts.count or len(self.starts.points or [])
+        axes = [*self.method_grid.values(), *self.grid.values()]
+        lengths = [axis.count if isinstance(axis, Span) else len(axis) for axis in axes]
+        return len(self.method), *lengths, starts
+
+    def axes(self, table: str) -> dict[str, np.ndarray]:
+        """The values along each axis of "grid" or "method_grid"."""
+        return {
+            name: axis.values() if isinstance(axis, Span) else np.array(axis)
+            for name, axis in getattr(self, table).items()
+        }
+
+
+def _fault(error: Any) -> tuple[str, str]:
+    place, cause = list(error["loc"]), error.get("ctx", {}).get("error")
+    if isinstance(cause, _KeyFault):
+        place.append(cause.args[0])
+    if cause is not None:
+        message = cause.args[-1]
+    elif error["type"] == "missing":
+        message = "This key is required."
+    elif error["type"] == "dict_type":
+        message = f"Expected a table, got {error['input']!r}."
+    else:
+        message = f"{error['msg']}, got {error['input']!r}."
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)
+    return key.removeprefix("."), message
+
+
+def read_config(tables: dict[str, Any]) -> Config:
+    versions = [unquote(value) for key, value in tables.items() if fold(key) == "version"]
+    # Another format has other keys, so its version is the only fault worth naming.
+    if versions and versions[0] != FORMAT:
+        raise ConfigError(
+            "version", f"This conicjax reads format {FORMAT}, and the file is {versions[0]!r}."
+        )
+    try:
+        return Config.model_validate(tables)
+    except pydantic.ValidationError as error:
+        faults = [_fault(fault) for fault in error.errors()[:10]]
+    faults = [(k, f"{m} Put version = {FORMAT} first." if k == "version" else m) for k, m in faults]
+    raise ConfigError(*faults[0], more=faults[1:])

@@ -1,0 +1,50 @@
+"""Refusing a run that cannot fit, from its counts alone."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+from conicjax.cli.config import Config
+from conicjax.cli.errors import ConfigError
+
+# Each setting of a method is built, and run as a batch of its own.
+MAX_SETTINGS = 10_000
+_ASSUMED_MEMORY = 8 * 2**30  # where the system does not say
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def machine_memory() -> int:
+    """The bytes of memory on this machine, or in this container."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = _ASSUMED_MEMORY
+    for file in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            memory = min(memory, int(Path(file).read_text()))
+    return memory
+
+
+def check_fits(config: Config, n: int) -> None:
+    """The results, with `n` variables each, may take a quarter of the memory.
+
+    The rest is for the starts, the summary, the plots and the solves themselves.
+    """
+    settings = math.prod(config.shape[: 1 + len(config.method_grid)])
+    if settings > MAX_SETTINGS:
+        raise ConfigError(
+            "method_grid",
+            f"This gives {settings:,} settings of the methods, and the limit is {MAX_SETTINGS:,}.",
+        )
+    memory, problems = machine_memory(), math.prod(config.shape)
+    row = 8 * (3 * n + 5)  # x0, x, the gradient and five numbers
+    if problems > (limit := memory // 4 // row):
+        key = "grid" if config.grid else "starts" if config.starts else "problem"
+        raise ConfigError(
+            key,
+            f"This run has {problems:,} problem{'s' * (problems > 1)}, "
+            f"and the limit on this machine is {limit:,}: "
+            f"results take at least {row:,} bytes each, and may fill a quarter of its "
+            f"{memory / 1e9:.1f} GB of memory. Split the run, or make it smaller.",
+        )

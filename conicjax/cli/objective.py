@@ -1,0 +1,113 @@
+"""The function that a config names, built in or the user's own, and how a grid varies it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from conicjax.cli.config import Config
+from conicjax.cli.errors import ConfigError
+from conicjax.cli.keywords import Keywords, as_array, plain, refuse_overlap
+from conicjax.cli.limits import check_fits
+from conicjax.cli.user_code import UserCode
+from conicjax.cli.values import match
+from conicjax.core.checks import unknown
+from conicjax.problems import PROBLEMS
+
+Cells = dict[str, np.ndarray]  # for each key of the grid, its value in each problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    config: Config  # with the problem, its parameters and the grid spelled as the function has them
+    fun: Callable[[Any, Any], Any]  # of x, and of what varies between problems
+    # What varies, with a row for each problem, and their own starts if those vary too.
+    vary: Callable[[Cells], tuple[Any, np.ndarray | None]]
+    x0: Any = None
+    minimum: float | None = None
+    varied_bytes: int = 0  # for each problem
+
+
+def _arguments(config: Config, keywords: Keywords) -> tuple[dict[str, Any], dict[str, Any]]:
+    parameters = keywords.read("parameters", config.parameters)
+    grid = keywords.spell("grid", config.grid)
+    refuse_overlap("grid", parameters, grid)
+    for name in keywords.missing(parameters | grid):
+        raise ConfigError(
+            f"parameters.{name}", "The function needs this. Give it under [parameters] or [grid]."
+        )
+    return parameters, grid
+
+
+def _own(config: Config, code: UserCode) -> Objective:
+    function = code.find("problem", config.problem)
+    if not callable(function):
+        raise ConfigError("problem", f"Expected a function, got a {type(function).__name__}.")
+    keywords = Keywords(function, config.problem, skip=1)
+    parameters, grid = _arguments(config, keywords)
+    config = config.model_copy(update={"parameters": parameters, "grid": grid})
+    fixed = {
+        name: jnp.asarray(value) if isinstance(as_array(value), np.ndarray) else value
+        for name, value in parameters.items()
+    }
+    # Floats unless asked: with traced integers, 10 ** -k would silently be wrong.
+    dtypes = {name: "int32" if keywords.wants(name, int) else config.dtype for name in grid}
+    for name, values in config.axes("grid").items():
+        if dtypes[name] == "int32" and np.any((values % 1 != 0) | (abs(values) >= 2**31)):
+            raise ConfigError(f"grid.{name}", "The function takes an int, so give whole numbers.")
+
+    def vary(cells: Cells) -> tuple[Cells, None]:
+        return {name: values.astype(dtypes[name]) for name, values in cells.items()}, None
+
+    return Objective(config, lambda x, varied: function(x, **fixed, **varied), vary)
+
+
+def _built_in(config: Config, code: UserCode) -> Objective:
+    if (name := match(config.problem, PROBLEMS)) is None:
+        own = " For a function of your own, write 'file.py:function'."
+        raise ConfigError("problem", unknown("problem", config.problem, PROBLEMS) + own)
+    keywords = Keywords(PROBLEMS[name], name)
+    parameters, grid = _arguments(config, keywords)
+    if type(n := plain(parameters.get("n"))) in (int, float) and 1 < n < np.inf:
+        check_fits(config, int(n))  # before the factory allocates
+    if "seed" in keywords.known and "seed" not in parameters | grid:
+        parameters["seed"] = config.seed
+    config = config.model_copy(update={"problem": name, "parameters": parameters, "grid": grid})
+
+    @functools.lru_cache(maxsize=1)  # the starts of one cell follow each other
+    def make(*cell: float) -> Any:
+        given = parameters | dict(zip(grid, map(float, cell), strict=True))
+        with code.blamed("grid" if grid else "parameters"):
+            return PROBLEMS[name](**{key: plain(as_array(value)) for key, value in given.items()})
+
+    axes = list(config.axes("grid").values())
+    first = make(*(axis[0] for axis in axes))
+    if not grid:
+        return Objective(
+            config,
+            lambda x, _: first.fun(x, *first.args),
+            lambda _: ((), None),
+            first.x0,
+            first.minimum,
+        )
+
+    def vary(cells: Cells) -> tuple[Any, np.ndarray]:
+        problems = [make(*cell) for cell in zip(*cells.values(), strict=True)]
+        if any(p.fun != first.fun or p.x0.shape != first.x0.shape for p in problems):
+            raise ConfigError("grid", f"A grid cannot change the size or the formula of {name}.")
+        stacked = [(p.args, p.x0) for p in problems]
+        return jax.tree.map(lambda *rows: np.stack(rows), *stacked)
+
+    # A bad value is most likely at an end of its axis, and is best found before the run.
+    vary({key: np.array([axis.min(), axis.max()]) for key, axis in zip(grid, axes, strict=True)})
+    size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(first.args))
+    return Objective(config, lambda x, args: first.fun(x, *args), vary, first.x0, None, size)
+
+
+def load_objective(config: Config, code: UserCode) -> Objective:
+    is_own = ":" in config.problem or config.problem.lower().endswith(".py")
+    return _own(config, code) if is_own else _built_in(config, code)

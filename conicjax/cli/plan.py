@@ -1,0 +1,183 @@
+"""A config made ready to run. Any fault that shows before the first solve is found here."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from conicjax.cli.config import Config
+from conicjax.cli.errors import ConfigError
+from conicjax.cli.limits import check_fits
+from conicjax.cli.methods import load_methods, method_key
+from conicjax.cli.objective import Objective, load_objective
+from conicjax.cli.user_code import UserCode
+from conicjax.cli.variables import Variables, as_arrays
+from conicjax.core.layout import Layout, as_variables
+from conicjax.core.method import Method, prepare
+from conicjax.solve.objective import trace_objective
+from conicjax.solve.options import read_options
+from conicjax.solve.staging import Split
+
+Bounds = tuple[np.ndarray, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Each of `methods` solves the same problems: every cell of the grid from every start."""
+
+    config: Config
+    code: UserCode
+    objective: Objective
+    variables: Variables
+    methods: list[Method]
+    bounds: Bounds | None
+    starts: np.ndarray | None  # None where the problem's own start serves
+
+    @functools.cached_property
+    def fun(self) -> Callable[[Any, Any], Any]:
+        return lambda x, varied: self.objective.fun(self.variables.unflatten(x), varied)
+
+    @functools.cached_property
+    def grid(self) -> dict[str, np.ndarray]:
+        return self.config.axes("grid")
+
+    @functools.cached_property
+    def axes(self) -> dict[str, np.ndarray]:
+        """The axes of the results by their column's name, in the order of `config.shape`."""
+        return {
+            "method": np.array([entry.label for entry in self.config.method]),
+            **{f"method.{k}": v for k, v in self.config.axes("method_grid").items()},
+            **{f"grid.{k}": v for k, v in self.grid.items()},
+            "start": np.arange(self.config.shape[-1]),
+        }
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.config.options.model_dump() | {"bounds": self.bounds}
+
+    @property
+    def problems(self) -> int:
+        """How many problems each method solves."""
+        return math.prod(self.config.shape) // len(self.methods)
+
+    def inputs(self, rows: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The starts of these problems, and what varies between them."""
+        *cell, start = np.unravel_index(rows, self.config.shape[1 + len(self.config.method_grid) :])
+        varied, own = self.objective.vary(
+            {name: axis[at] for (name, axis), at in zip(self.grid.items(), cell, strict=True)}
+        )
+        if self.starts is not None:
+            return self.starts[start], varied
+        x0 = np.tile(self.variables.x0, (len(rows), 1)) if own is None else own
+        return x0.astype(self.config.dtype), varied
+
+    def first_problem(self) -> tuple[np.ndarray, tuple[Any]]:
+        """Its x0 and its args."""
+        x0, varied = jax.tree.map(lambda rows: rows[0], self.inputs(np.zeros(1, int)))
+        return x0, (varied,)
+
+    def fingerprint(self) -> str:
+        """A digest of the user's files, the starts, and the objective with the data in it."""
+        x0, args = self.first_problem()
+        with self.code.blamed("problem"):
+            program = jax.jit(self.fun).lower(x0, *args).as_text().encode()
+        parts = [*self.code.sources, x0.tobytes(), program]
+        return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()
+
+
+def _variables(config: Config, objective: Objective, code: UserCode) -> Variables:
+    if isinstance(config.x0, str):
+        found = code.find("x0", config.x0)
+        with code.blamed("x0"):
+            x0 = as_variables(found() if callable(found) else found)
+    elif config.x0 is not None:
+        x0 = as_arrays(config.x0, config.dtype)
+    elif objective.x0 is not None:
+        x0 = objective.x0
+    else:
+        # The first start, or a side of their box, shows the shape as well as x0 would.
+        starts = config.starts
+        shown = [*(starts.points or []), starts.lower, starts.upper] if starts else []
+        shaped = [p for p in shown if isinstance(p, list | dict)] or (starts and starts.points)
+        if not shaped:
+            raise ConfigError("x0", "Your own function needs a start, such as x0 = [1.0, 2.0].")
+        x0 = as_arrays(shaped[0], config.dtype)
+    if objective.x0 is not None and config.x0 is not None:
+        # A built-in function would take a vector of another length, and be another problem.
+        x0 = Variables.of(objective.x0, config.dtype).spread("x0", x0)
+    return Variables.of(x0, config.dtype)
+
+
+def _check_order(key: str, variables: Variables, lower: np.ndarray, upper: np.ndarray) -> None:
+    if np.any(crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        i = int(np.argmax(crossed))
+        raise ConfigError(
+            key, f"Nothing lies from {lower[i]} up to {upper[i]}, for {variables.names()[i]}."
+        )
+
+
+def _bounds(config: Config, variables: Variables) -> Bounds | None:
+    if config.bounds is None:
+        return None
+    lower = variables.spread("bounds.lower", config.bounds.lower, -np.inf)
+    upper = variables.spread("bounds.upper", config.bounds.upper, np.inf)
+    _check_order("bounds", variables, lower, upper)
+    return lower, upper
+
+
+def _starts(config: Config, variables: Variables, bounds: Bounds | None) -> np.ndarray | None:
+    if (starts := config.starts) is None:
+        return None if config.x0 is None else variables.x0[None]
+    if starts.points:
+        points = enumerate(starts.points)
+        return np.stack([variables.spread(f"starts.points[{i}]", p) for i, p in points])
+    box = []
+    for i, side in enumerate(("lower", "upper")):
+        given = getattr(starts, side)
+        edge = variables.spread(f"starts.{side}", np.nan if given is None else given, np.nan)
+        # What the box leaves out is taken from the bounds.
+        box.append(np.where(np.isnan(edge), bounds[i], edge) if bounds else edge)
+        if not np.all(finite := np.isfinite(box[-1])):
+            name = variables.names()[np.argmin(finite)]
+            raise ConfigError(f"starts.{side}", f"Random starts need a finite limit for {name}.")
+    _check_order("starts", variables, *box)
+    shares = np.random.default_rng(config.seed).random((config.shape[-1], variables.size))
+    return ((1 - shares) * box[0] + shares * box[1]).astype(config.dtype)
+
+
+def _rehearse(plan: Plan) -> None:
+    """Check every method and trace the objective now, and not an hour into the run."""
+    x0, args = plan.first_problem()
+    layout = Layout.of(as_variables(x0))
+    settings = len(plan.methods) // len(plan.config.method)
+    for index, method in enumerate(plan.methods[::settings]):
+        with plan.code.blamed(method_key(plan.config, index)):
+            prepare(method, layout, bounded=plan.bounds is not None)
+    with plan.code.blamed("problem"):
+        options = read_options(**plan.options)
+        jax.eval_shape(trace_objective(Split.of((plan.fun, args)), layout, options).evaluate, x0)
+
+
+def make_plan(config: Config, folder: Path) -> Plan:
+    """`folder` holds the config. JAX's precision is set for the process."""
+    check_fits(config, 1)
+    jax.config.update("jax_enable_x64", config.dtype == "float64")
+    code = UserCode(folder)
+    config, methods = load_methods(config, code)
+    objective = load_objective(config, code)
+    config = objective.config
+    if config.dtype == "float64" and jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise ConfigError("dtype", "Your file turns off jax_enable_x64. Set dtype = 'float32'.")
+    variables = _variables(config, objective, code)
+    check_fits(config, variables.size)
+    bounds = _bounds(config, variables)
+    starts = _starts(config, variables, bounds)
+    plan = Plan(config, code, objective, variables, methods, bounds, starts)
+    _rehearse(plan)
+    return plan

@@ -1,0 +1,97 @@
+"""`conicjax run`: from a config to a folder of results."""
+
+import json
+import math
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+import conicjax as cj
+from conicjax.cli.config import FORMAT, Config, read_config
+from conicjax.cli.errors import ConfigError, Exit
+from conicjax.cli.folder import ARRAYS, CHUNKS, PLOTS, RECORD, TABLE, Arrays, Folder
+from conicjax.cli.plan import Plan, make_plan
+from conicjax.cli.reading import read_toml
+from conicjax.cli.solving import Chunks, solve_all
+from conicjax.cli.summary import show_summary
+from conicjax.cli.table import MAX_VARIABLES, write_table
+from conicjax.cli.terminal import note, progress_bar, say
+from conicjax.plot import NEEDS_MATPLOTLIB
+
+
+def _record(plan: Plan) -> dict[str, Any]:
+    """All that the results depend on. A run resumes only while this stays the same."""
+    config = json.loads(plan.config.model_dump_json())
+    return {
+        "format": FORMAT,
+        "versions": {package.__name__: package.__version__ for package in (cj, jax, jaxlib, np)},
+        "config": config | {"output": {"chunk": Chunks.of(plan).size}},
+        "axes": list(plan.axes),
+        "fingerprint": plan.fingerprint(),
+    }
+
+
+def _wants_plots(config: Config) -> bool:
+    if config.output.plots is False:
+        return False
+    if find_spec("matplotlib"):
+        return True
+    if config.output.plots:
+        raise ConfigError("output.plots", NEEDS_MATPLOTLIB)
+    note(f"This run draws no plots. {NEEDS_MATPLOTLIB}")
+    return False
+
+
+def _results(plan: Plan, folder: Folder) -> Arrays:
+    if (results := folder.load(ARRAYS)) is not None:
+        note(f"Every problem in {folder.path} is already done.")
+    else:
+        if folder.has(CHUNKS):
+            note(f"Resuming from the chunks saved in {folder.path}.")
+        with progress_bar("Solving", math.prod(plan.config.shape)) as advance:
+            results = solve_all(plan, folder, advance)
+        folder.save(ARRAYS, results)
+    folder.remove(CHUNKS)
+    return results
+
+
+def _write(plan: Plan, folder: Folder, plots: bool) -> Arrays:
+    """Write whichever files are missing."""
+    results = _results(plan, folder)
+    if not folder.has(TABLE):
+        with folder.writing(TABLE) as file:
+            write_table(results, file)
+    if plots:
+        from conicjax.cli.figures import write_figures
+
+        write_figures(plan, results, folder)
+    return results
+
+
+def run_config(path: Path, out: Path, resume: bool, overwrite: bool) -> Exit:
+    config, folder = read_config(read_toml(path, note)), Folder(out)
+    plots = _wants_plots(config)
+    try:
+        folder.check_free(resume or overwrite)
+        plan = make_plan(config, path.parent)
+        with folder.claimed(_record(plan), resume, overwrite):
+            results = _write(plan, folder, plots)
+    except OSError as error:
+        note(
+            f"Error: Cannot write to {out}: {error.strerror or error}. Finished chunks are kept. "
+            "Once that is mended, run again with --resume."
+        )
+        return Exit.UNFINISHED
+    except KeyboardInterrupt:
+        note("Interrupted. Finished chunks are kept: run again with --resume to go on.")
+        return Exit.INTERRUPTED
+    show_summary(results)
+    written = [name for name in (TABLE, ARRAYS, RECORD, *PLOTS) if folder.has(name)]
+    say(f"\nIn {out}: {', '.join(written)}")
+    if plan.variables.size > MAX_VARIABLES:
+        say(f"With more than {MAX_VARIABLES:,} variables, x is in {ARRAYS} alone.")
+    return Exit.SOLVED if results["success"].all() else Exit.SOME_FAILED

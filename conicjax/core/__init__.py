@@ -1,0 +1,1 @@
+"""State types, statuses, stopping rules, and the map between pytrees and vectors."""

@@ -1,0 +1,37 @@
+"""Skipping work that most turns do not need, under `vmap` too."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from conicjax.core.module import select
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def _split(condition: Array) -> tuple[Array, Array]:
+    """Whether any lane needs the work, and whether this one does if so."""
+    return condition, jnp.ones((), bool)
+
+
+@_split.def_vmap
+def _split_over_lanes(
+    size: int, batched: list[bool], condition: Array
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+    return (_split(jnp.any(condition))[0], condition), (False, batched[0])
+
+
+def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where the condition holds, else `otherwise`.
+
+    A batched `lax.cond` runs both branches. This skips `compute` unless some lane needs it.
+    """
+    anywhere = _split(condition)[0]
+    # Asked inside the branch, the second answer is a constant that removes the select.
+    return lax.cond(
+        anywhere, lambda: select(_split(condition)[1], compute(), otherwise), lambda: otherwise
+    )

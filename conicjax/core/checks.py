@@ -1,0 +1,59 @@
+"""Checks on arguments, with errors that name the cause. Traced values pass unchecked."""
+
+import difflib
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that is not among the known ones."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
+
+
+def check_choice(kind: str, name: object, known: Iterable[str]) -> str:
+    """The known name that `name` spells, in any letter case."""
+    known = list(known)
+    if isinstance(name, str) and name.strip().lower() in known:
+        return name.strip().lower()
+    raise ValueError(unknown(kind, name, known))
+
+
+def check_number(
+    name: str, value: Any, valid: Callable[[Any], Any] = np.isfinite, wanted: str = "finite"
+) -> None:
+    """Check a number, or an array with one for each problem of a batch."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if not any(jax.dtypes.issubdtype(array.dtype, kind) for kind in (np.integer, np.floating)):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if not np.all(valid(array)):
+        raise ValueError(f"{name} must be {wanted}, got {value!r}.")
+
+
+def check_size(name: str, value: Any, least: int) -> int:
+    """Check an integer that fixes a shape, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes the size of arrays, so it cannot be traced or swept.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value!r}.")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)

@@ -1,0 +1,127 @@
+"""What a method is: a pure state machine that asks for points and is told their values."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.box import Box
+from conicjax.core.layout import Layout
+from conicjax.core.module import Module, static
+from conicjax.core.operator import Operator
+
+# One float64 matrix of this order takes 3.2 GB, and an update needs a second.
+DENSE_LIMIT = 20_000
+
+
+class Point(NamedTuple):
+    """An evaluated point. Where f or g is not finite, methods are told f = +∞ and g = 0."""
+
+    x: Array
+    f: Array
+    g: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Point":
+        """A placeholder until x is evaluated."""
+        return cls(x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
+
+    def screened(self, finite: Array | None = None) -> "Point":
+        """This point as methods are told it. Pass `finite` if that is known already."""
+        if finite is None:
+            finite = jnp.isfinite(self.f) & jnp.all(jnp.isfinite(self.g) & jnp.isfinite(self.x))
+        return Point(self.x, jnp.where(finite, self.f, jnp.inf), jnp.where(finite, self.g, 0))
+
+
+class Report(NamedTuple):
+    stepped: Array  # the point just told is the new iterate
+    stalled: Array  # no lower point can be found, even after a restart
+
+
+class Setting(Module):
+    """What a method may know of the problem besides its evaluations."""
+
+    eps: float = static()  # the relative spacing of the values of f
+    box: Box | None = None
+
+    def noise(self, f: Array) -> Array:
+        """A change in f that may be rounding alone.
+
+        It is 2e-12 |f| in float64 and 6e-6 |f| in float32: long sums lose some digits.
+        """
+        return self.eps**0.75 * jnp.abs(f)
+
+
+class Method(Module):
+    """A method never calls the objective, so one loop with one evaluation serves them all.
+
+    Its state is a NamedTuple of arrays with fixed shapes and dtypes, none of them empty or NaN.
+    The state's field `point` is the current iterate. Numeric parameters are ordinary fields, so
+    they can be traced, swept and differentiated.
+    """
+
+    name: str = static()
+
+    def init(self, x: Array) -> Any:
+        """The state before any evaluation. The first point told becomes the iterate."""
+        raise NotImplementedError
+
+    def ask(self, state: Any, setting: Setting) -> Array:
+        """The next point to evaluate."""
+        raise NotImplementedError
+
+    def tell(self, state: Any, point: Point, setting: Setting) -> tuple[Any, Report]:
+        """Take in the evaluation of the point that was asked for."""
+        raise NotImplementedError
+
+    def rebase(self, state: Any, x: Array) -> Any:
+        """Ask for x and go on from there, keeping the curvature learned so far."""
+        raise NotImplementedError
+
+    def inverse_hessian(self, state: Any, v: Array) -> Array | None:
+        """The learned inverse Hessian times v, or None if the method keeps none."""
+        return None
+
+    def hessian_diagonal(self, state: Any) -> Array | None:
+        """The diagonal of the learned Hessian, or None if the method keeps none."""
+        return None
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the state holds an n × n matrix."""
+        return False
+
+    @property
+    def reads_rejected(self) -> bool:
+        """Whether a point above the iterate is used for more than its slope along the step."""
+        return True
+
+    @property
+    def takes_bounds(self) -> bool:
+        return False
+
+    def specialise(self, n: int, bounded: bool) -> "Method":
+        """The method to run on n variables. Override it to choose or check by size."""
+        return self
+
+
+def prepare(method: Method, layout: Layout, bounded: bool = False) -> Method:
+    """The method checked against a problem, with its parameters in the working dtype."""
+    method = method.specialise(layout.size, bounded)
+    if bounded and not method.takes_bounds:
+        raise ValueError(f"Method {method.name!r} does not take bounds. Use 'auto' or 'lbfgs'.")
+    if method.is_dense and layout.size > DENSE_LIMIT:
+        gigabytes = layout.size**2 * layout.dtype.itemsize / 1e9
+        raise ValueError(
+            f"Method {method.name!r} stores a dense matrix, which would take {gigabytes:,.0f} GB "
+            f"for {layout.size:,} variables (the limit is {DENSE_LIMIT:,} variables). "
+            "Use 'auto', 'lbfgs' or 'vson'."
+        )
+
+    def bind(node: Any) -> Any:
+        if isinstance(node, Operator):
+            return node.bind(layout)
+        return jnp.asarray(node).astype(layout.dtype)
+
+    return jax.tree.map(bind, method, is_leaf=lambda node: isinstance(node, Operator))

@@ -1,0 +1,78 @@
+"""Linear maps that users supply: `initial=` inverse Hessians and preconditioners."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from conicjax.core.checks import check_number
+from conicjax.core.layout import Layout
+from conicjax.core.linalg import matmul
+from conicjax.core.module import Module, static
+
+
+class Operator(Module):
+    """A symmetric positive definite map on flat vectors."""
+
+    def apply(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def bind(self, layout: Layout) -> "Operator":
+        """This map, checked against the variables and ready for their vectors."""
+        return self
+
+    def matrix(self, like: Array) -> Array:
+        return jax.vmap(self.apply, out_axes=1)(jnp.eye(like.size, dtype=like.dtype))
+
+
+class ArrayOperator(Operator):
+    """A multiple of the identity, a diagonal or a matrix, by the array's rank."""
+
+    array: Array
+    argument: str = static()
+
+    def apply(self, v: Array) -> Array:
+        return matmul(self.array, v) if self.array.ndim == 2 else self.array * v
+
+    def bind(self, layout: Layout) -> Operator:
+        n, shape = layout.size, jnp.shape(self.array)
+        if shape not in ((), (n,), (n, n)):
+            raise ValueError(
+                f"{self.argument} has shape {shape}, but x0 has {n} real variables. "
+                f"Give a scalar, a diagonal of shape ({n},) or a matrix of shape ({n}, {n})."
+            )
+        return self.replace(array=jnp.asarray(self.array).astype(layout.dtype))
+
+
+class FunctionOperator(Operator):
+    """A user's function from and to pytrees like x0."""
+
+    function: Callable[[Any], Any] = static()
+    layout: Layout | None = static(default=None)
+
+    def apply(self, v: Array) -> Array:
+        assert self.layout is not None
+        return self.layout.flatten(self.function(self.layout.unflatten(v)))
+
+    def bind(self, layout: Layout) -> Operator:
+        return self.replace(layout=layout)
+
+
+def as_operator(argument: str, given: Any) -> Operator | None:
+    if given is None or isinstance(given, Operator):
+        return given
+    if callable(given):
+        return FunctionOperator(function=given)
+    array: Any = np.asarray(given) if isinstance(given, list | tuple) else given
+    check_number(argument, array)
+    if np.ndim(array) < 2:
+        check_number(argument, array, lambda a: a > 0, "positive")
+    return ArrayOperator(array=array, argument=argument)
+
+
+def apply_or_keep(operator: Operator | None, v: Array) -> Array:
+    """The product with a map that defaults to the identity."""
+    return v if operator is None else operator.apply(v)

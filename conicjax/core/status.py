@@ -1,0 +1,53 @@
+"""How a solve ended."""
+
+import enum
+
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Compare with `Result.status`, which is an integer array so that it can be traced."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    PRECISION_LIMIT = 2
+    MAX_STEPS = 3
+    MAX_EVALS = 4
+    NONFINITE = 5
+    SEARCH_FAILED = 6
+    UNBOUNDED = 7
+    STOPPED = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Not finished. Go on with Solver.step or Solver.run.",
+    Status.CONVERGED: "The stopping test is met.",
+    Status.PRECISION_LIMIT: (
+        "x is a minimiser as far as rounding can show. More digits need a wider dtype."
+    ),
+    Status.MAX_STEPS: "The step limit is reached. Raise max_steps, or resume from result.state.",
+    Status.MAX_EVALS: (
+        "The evaluation limit is reached. Raise max_evals, or resume from result.state."
+    ),
+    Status.NONFINITE: (
+        "The value or gradient is NaN or infinite, at the start or all along the last search. "
+        "Check x0, the bounds and the domain of fun."
+    ),
+    Status.SEARCH_FAILED: (
+        "No lower point was found, yet x does not look like a minimiser. "
+        "Check the gradient, and that fun is smooth."
+    ),
+    Status.UNBOUNDED: (
+        "The value kept falling as x ran out of range. Check the sign of fun, or add bounds."
+    ),
+    Status.STOPPED: "The callback asked to stop.",
+}
+
+
+def is_success(status: Array) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))

@@ -1,0 +1,1 @@
+"""Curvature models: each takes in steps and gives directions."""

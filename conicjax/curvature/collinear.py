@@ -1,0 +1,137 @@
+"""The conic takeover of `auto`: on a conic, run a quadratic model in the collinear variables.
+
+A search with two trials gives two gauge ratios on one line. If they lie on an affine gauge, the
+three gradients give the horizon a, and f is a quadratic in w = S/(1 − a·S), with S = x − origin.
+Until then a = 0, and w is x.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.branch import only_if
+from conicjax.core.linalg import divide, dot, epsilon, sums
+from conicjax.core.method import Point
+from conicjax.core.module import select
+from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.curvature.rescaled import Rescaled
+from conicjax.models.conic import gauge_ratio, horizon, is_affine
+
+
+class Gauge(NamedTuple):
+    horizon: Array
+    kept: Array  # the origin while active, else the gradient at the last rejected trial
+    active: Array
+
+
+class CollinearState(NamedTuple):
+    inner: Any
+    gauge: Gauge
+    spare_t: Array  # the last rejected trial's step length, or 0 if this search has none
+    spare_f: Array
+
+
+class Chart(NamedTuple):
+    offset: Array  # S
+    gamma: Array
+    g: Array  # the gradient in w
+
+
+def _chart(gauge: Gauge, point: Point) -> Chart:
+    offset = jnp.where(gauge.active, point.x - gauge.kept, 0)
+    lean, moment = sums(gauge.horizon * offset, offset * point.g)
+    return Chart(offset, 1 - lean, (1 - lean) * (point.g - moment * gauge.horizon))
+
+
+def _to_x(gauge: Gauge, chart: Chart, v: Array) -> tuple[Array, Array]:
+    """The direction in x of a step v in w, and the multiple of it that ends where v does."""
+    lean = dot(gauge.horizon, v)
+    return chart.gamma * (v - lean * chart.offset), 1 / jnp.maximum(1 + chart.gamma * lean, 0.1)
+
+
+def _ratios(state: CollinearState, move: Move) -> tuple[Array, Array, Array]:
+    """The gauge ratios of the step and of the spare trial, and whether the step's is telling."""
+    slopes = sums(*(g * move.direction for g in (move.old.g, move.new.g, state.gauge.kept)))
+    t, rise = (
+        jnp.stack([move.t, state.spare_t]),
+        jnp.stack([move.new.f, state.spare_f]) - move.old.f,
+    )
+    r, _ = gauge_ratio(rise, t * slopes[0], t * jnp.stack(slopes[1:]), 1e3 * move.noise)
+    # A gauge near 1 is affine to first order on any smooth function, and gains nothing.
+    return r[0], r[1], jnp.abs(r[0] - 1) > 0.01
+
+
+def _in_w(state: CollinearState, move: Move, ratios: Any, afresh: Array) -> tuple[Gauge, Move]:
+    """The gauge after a step that found a horizon or had one, and that step in w."""
+    old, new, s, gauge = move.old, move.new, move.s, state.gauge
+    r, r_bar, telling = ratios
+    estimate = horizon(old.g, gauge.kept, new.g, move.direction, state.spare_t, move.t, r_bar, r)
+    gauge = select(gauge.active, gauge, Gauge(estimate, new.x, jnp.asarray(True)))
+    before, after = _chart(gauge, old), _chart(gauge, new)
+    # The horizon must go on predicting the gauge ratio of each step.
+    predicted = divide(after.gamma, before.gamma)
+    wrong = ~(after.gamma > 0) | (telling & (jnp.abs(r - predicted) > 0.3 * jnp.abs(r - 1)))
+    lost = wrong | (afresh & state.gauge.active)
+    step = divide(s + divide(dot(gauge.horizon, s), before.gamma) * before.offset, after.gamma)
+    in_w = move._replace(
+        old=Point(jnp.zeros_like(s), old.f, before.g), new=Point(step, new.f, after.g)
+    )
+    return gauge._replace(active=~lost), select(lost, move, in_w)
+
+
+class Collinear(Curvature):
+    inner: Rescaled
+
+    def init(self, x: Array) -> CollinearState:
+        vector, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        gauge = Gauge(vector, vector, jnp.asarray(False))
+        return CollinearState(self.inner.init(x), gauge, zero, zero)
+
+    def begin(self, state: CollinearState, point: Point, when: Array) -> CollinearState:
+        return state._replace(inner=self.inner.begin(state.inner, point, when))
+
+    def absorb(
+        self, state: CollinearState, move: Move, accepted: Array, afresh: Array
+    ) -> CollinearState:
+        was = state.gauge
+
+        def examine() -> tuple[Gauge, Move]:
+            ratios = r, r_bar, telling = _ratios(state, move)
+            apart = jnp.abs(state.spare_t - move.t) > 0.01 * move.t
+            affine = is_affine(r, r_bar, divide(move.t, state.spare_t), epsilon(r) ** 0.4)
+            conic = was.active | (telling & apart & affine)
+            return only_if(due & conic, lambda: _in_w(state, move, ratios, afresh), (was, move))
+
+        due = accepted & (was.active | (state.spare_t > 0))
+        gauge, seen = only_if(due, examine, (was, move))
+        inner = self.inner.absorb(
+            state.inner, seen, accepted, afresh | (gauge.active != was.active)
+        )
+        gauge = gauge._replace(kept=jnp.where(gauge.active, gauge.kept, move.new.g))
+        return CollinearState(inner, gauge, jnp.where(accepted, 0, move.t), move.new.f)
+
+    def _product(self, state: CollinearState, point: Point) -> tuple[Array, Array]:
+        """−Hg in x, and the step length along it."""
+        gauge, one = state.gauge, jnp.ones_like(point.f)
+        chart = only_if(gauge.active, lambda: _chart(gauge, point), Chart(point.x, one, point.g))
+        v = -self.inner.apply(state.inner, chart.g)
+        return only_if(gauge.active, lambda: _to_x(gauge, chart, v), (v, one))
+
+    def aim(self, state: CollinearState, point: Point) -> Aim:
+        return Aim(*self._product(state, point))
+
+    def apply_at(self, state: CollinearState, x: Array, v: Array) -> Array:
+        return -self._product(state, Point.blank(x)._replace(g=v))[0]
+
+    def steepest(self, state: CollinearState, g: Array) -> Array:
+        return self.inner.steepest(state.inner, g)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.inner.is_dense
+
+    @property
+    def reads_rejected(self) -> bool:
+        # It does, but a made-up gradient fails the gauge test and so does no harm.
+        return False

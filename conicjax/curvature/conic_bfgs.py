@@ -1,0 +1,61 @@
+"""Davidon's O(n²) conic method, (5.11) of Tegos, *A Variable Storage Method for Conic Functions*.
+
+The horizon drops out of that formula, which leaves BFGS with the conic secant y and a factor r².
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.linalg import dot
+from conicjax.core.method import Point
+from conicjax.core.module import static
+from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.curvature.broyden import Broyden, broyden_update
+from conicjax.curvature.dense import Estimate
+from conicjax.curvature.gauge import Gauge, GaugeState, conic_trial
+
+
+class ConicEstimate(NamedTuple):
+    estimate: Estimate
+    gauge: GaugeState
+
+
+class ConicBFGS(Curvature):
+    gauge: Gauge
+    exact: bool = static(default=False)
+
+    @property
+    def _dense(self) -> Broyden:
+        return Broyden(initial=self.initial, exact=self.exact)
+
+    def init(self, x: Array) -> ConicEstimate:
+        return ConicEstimate(self._dense.init(x), self.gauge.init(x))
+
+    def forget(self, state: ConicEstimate, x: Array) -> ConicEstimate:
+        estimate = self._dense.forget(state.estimate, x)
+        return ConicEstimate(estimate, self.gauge.forget(state.gauge, x))
+
+    def note(self, state: ConicEstimate, move: Move) -> ConicEstimate:
+        return state._replace(gauge=self.gauge.note(state.gauge, move))
+
+    def learn(self, state: ConicEstimate, move: Move) -> ConicEstimate:
+        gauge, (y, omega) = self.gauge.read(state.gauge, move)
+        estimate = state.estimate
+        if not self.exact:
+            omega = jnp.where(estimate.first, 1, omega)  # the first scale is already that of x₊
+        h = broyden_update(self._dense.scaled(estimate, move.s, y), move.s, y, omega=omega)
+        first = estimate.first & ~(dot(move.s, y) > 0)
+        return ConicEstimate(estimate._replace(h=h, first=first), gauge)
+
+    def apply(self, state: ConicEstimate, v: Array) -> Array:
+        return self._dense.apply(state.estimate, v)
+
+    def aim(self, state: ConicEstimate, point: Point) -> Aim:
+        direction = -self.apply(state, point.g)
+        return Aim(direction, conic_trial(state.gauge, direction), state.gauge.hopeful)
+
+    @property
+    def is_dense(self) -> bool:
+        return True

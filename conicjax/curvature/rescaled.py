@@ -1,0 +1,76 @@
+"""BFGS whose first matrix is fitted again at every step: the model of `lbfgs` and `auto`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.branch import only_if
+from conicjax.core.linalg import diagonal, divide, dot
+from conicjax.core.method import Point
+from conicjax.core.module import static
+from conicjax.core.operator import apply_or_keep
+from conicjax.curvature.base import Curvature, Move
+from conicjax.curvature.corrections import corrected_pair
+from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal, widen_at_floor
+from conicjax.curvature.storage import Dense, Pair, Storage
+
+
+class RescaledState(NamedTuple):
+    pairs: Any
+    first: Any  # a Diagonal if that is learned, else the multiple of `initial`
+
+
+class Rescaled(Curvature):
+    storage: Storage
+    corrected: bool = static(default=False)  # correct each pair before it is stored
+    diagonal: bool = static(default=False)  # learn a diagonal, not just one scale
+
+    def init(self, x: Array) -> RescaledState:
+        one = jnp.ones((), x.dtype)
+        first = Diagonal(jnp.ones_like(x), one) if self.diagonal else one
+        return RescaledState(self.storage.init(x), first)
+
+    def begin(self, state: RescaledState, point: Point, when: Array) -> RescaledState:
+        if not self.diagonal:
+            return state
+        return state._replace(
+            first=only_if(when, lambda: guess_diagonal(point.x, point.g), state.first)
+        )
+
+    def absorb(
+        self, state: RescaledState, move: Move, accepted: Array, afresh: Array
+    ) -> RescaledState:
+        def lesson() -> tuple[Pair, Any]:
+            s, y = move.s, move.y
+            if self.corrected:
+                last = self.storage.newest(state.pairs)
+                pair, b = corrected_pair(move, last._replace(b=jnp.where(afresh, 0, last.b)))
+            else:
+                pair = Pair(s, y, b := dot(s, y))
+            if self.diagonal:
+                # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
+                if not self.is_dense:
+                    return pair, learn_diagonal(state.first, Pair(s, y, b), wary=True)
+                learned = learn_diagonal(state.first, pair, wary=False)
+                step, known = Pair(s, y, pair.b), diagonal(state.pairs.m)
+                return pair, widen_at_floor(state.first, learned, move.old, step, known)
+            a = dot(y, apply_or_keep(self.initial, y))
+            return pair, divide(b, a, (b > 0) & (a > 0) & jnp.isfinite(a), state.first)
+
+        no_pair = Pair(move.old.g, move.old.g, jnp.zeros_like(move.t))
+        pair, first = only_if(accepted, lesson, (no_pair, state.first))
+        return RescaledState(self.storage.add(state.pairs, pair, accepted & afresh), first)
+
+    def _first(self, state: RescaledState, v: Array) -> Array:
+        return state.first.d * v if self.diagonal else state.first * apply_or_keep(self.initial, v)
+
+    def apply(self, state: RescaledState, v: Array) -> Array:
+        return self.storage.apply(state.pairs, lambda q: self._first(state, q), v)
+
+    def steepest(self, state: RescaledState, g: Array) -> Array:
+        return -(state.first.d if self.diagonal else state.first) * g
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.storage, Dense)

@@ -1,0 +1,118 @@
+"""Two ways to hold the BFGS matrix of some secant pairs, with its first matrix H₀ left open.
+
+Both hold H = VᵀH₀V + M, where V is the product of the factors I − ysᵀ/(s·y). So H₀ can be chosen
+anew at every step, and it acts only where the pairs say nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from conicjax.core.branch import only_if
+from conicjax.core.linalg import divide, matmul, outer
+from conicjax.core.module import Module, select, static
+
+
+class Pair(NamedTuple):
+    s: Array
+    y: Array
+    b: Array  # s·y, or 0 if there is no pair
+
+
+class Storage(Module):
+    def init(self, x: Array) -> Any:
+        raise NotImplementedError
+
+    def newest(self, state: Any) -> Pair:
+        raise NotImplementedError
+
+    def add(self, state: Any, pair: Pair, clear: Array) -> Any:
+        """Drop the old pairs if `clear`, and take in the new one if its b is positive."""
+        raise NotImplementedError
+
+    def apply(self, state: Any, first: Callable[[Array], Array], v: Array) -> Array:
+        """Hv, with `first` as H₀."""
+        raise NotImplementedError
+
+
+class Matrices(NamedTuple):
+    v: Array
+    m: Array
+    newest: Pair
+
+
+class Dense(Storage):
+    """Every pair since the start, in two n × n matrices."""
+
+    def init(self, x: Array) -> Matrices:
+        eye, zero = jnp.eye(x.size, dtype=x.dtype), jnp.zeros_like(x)
+        return Matrices(eye, jnp.zeros_like(eye), Pair(zero, zero, jnp.zeros((), x.dtype)))
+
+    def newest(self, state: Matrices) -> Pair:
+        return state.newest
+
+    def add(self, state: Matrices, pair: Pair, clear: Array) -> Matrices:
+        s, y, b = pair
+
+        def factors() -> tuple[Array, Array, Array]:
+            u = s * divide(1, b, b > 0)
+            my = jnp.where(clear, 0, matmul(state.m, y))
+            vy = jnp.where(clear, y, matmul(state.v, y))
+            return u, vy, my - (matmul(y, my) * u + s) / 2
+
+        # The branch also keeps XLA from working out the factors again for every row.
+        u, vy, w = only_if(b > 0, factors, (jnp.zeros_like(s),) * 3)
+        v, m, newest = select(clear, self.init(s), state)
+        m = m - (outer(w, u) + outer(u, w))
+        return Matrices(v - outer(vy, u), m, select(b > 0, pair, newest))
+
+    def apply(self, state: Matrices, first: Callable[[Array], Array], v: Array) -> Array:
+        return matmul(state.m, v) + matmul(first(matmul(state.v, v)), state.v)
+
+
+class Rows(NamedTuple):
+    s: Array
+    y: Array
+    b: Array
+    w: Array  # the inverse of the triangle sᵢ·yⱼ, i not after j; zero for an empty slot
+    slot: Array  # where the next pair goes
+
+
+class Limited(Storage):
+    """The last m pairs in compact form: V = I − YᵀWS and M = SᵀWᵀ diag(b) WS.
+
+    A product with H is four passes over the rows, where the two-loop recursion is 4m short ones.
+    """
+
+    memory: int = static()
+
+    def init(self, x: Array) -> Rows:
+        m = self.memory
+        rows = jnp.broadcast_to(jnp.zeros_like(x), (m, x.size))
+        w = jnp.zeros((m, m), x.dtype)
+        return Rows(rows, rows, jnp.zeros(m, x.dtype), w, jnp.zeros((), jnp.int32))
+
+    def newest(self, state: Rows) -> Pair:
+        slot = (state.slot + self.memory - 1) % self.memory
+        return Pair(*(lax.dynamic_index_in_dim(a, slot, keepdims=False) for a in state[:3]))
+
+    def add(self, state: Rows, pair: Pair, clear: Array) -> Rows:
+        # A rejected pair is written too, but left dead, in the slot that the next one will take.
+        # That spares a select over the rows.
+        s = lax.dynamic_update_index_in_dim(state.s, pair.s, state.slot, 0)
+        y = lax.dynamic_update_index_in_dim(state.y, pair.y, state.slot, 0)
+        ok = pair.b > 0
+        new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
+        w = jnp.where(clear | new[:, None] | new[None], 0, state.w)
+        column = jnp.where(new, 1, -matmul(w, matmul(s, pair.y))) * divide(1, pair.b, ok)
+        w = jnp.where(new[None], column[:, None], w)
+        b = jnp.where(new, jnp.where(ok, pair.b, 0), jnp.where(clear, 0, state.b))
+        return Rows(s, y, b, w, jnp.where(ok, (state.slot + 1) % self.memory, state.slot))
+
+    def apply(self, state: Rows, first: Callable[[Array], Array], v: Array) -> Array:
+        alpha = matmul(state.w, matmul(state.s, v))
+        q = first(v - matmul(alpha, state.y))
+        beta = matmul(state.b * alpha - matmul(state.y, q), state.w)
+        return q + matmul(beta, state.s)

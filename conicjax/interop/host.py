@@ -1,0 +1,100 @@
+"""The engine driven from Python, on NumPy vectors, for objectives that JAX cannot trace.
+
+It works in float64. x64 is on only inside each compiled call, so the user's own code, which runs
+between those calls, sees JAX as the user configured it.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from conicjax.core.layout import Layout
+from conicjax.core.method import Method, Point
+from conicjax.core.status import Status
+from conicjax.solve.engine import Engine, EngineState
+from conicjax.solve.loop import make_engine
+from conicjax.solve.objective import Outputs
+from conicjax.solve.options import Options
+
+
+class Standing(NamedTuple):
+    """Where a solve stands, in the host's own types."""
+
+    asked: np.ndarray
+    x: np.ndarray
+    value: float
+    grad: np.ndarray
+    status: Status
+    num_steps: int
+
+
+def _pack(engine: Engine, state: EngineState) -> Array:
+    """One array, because each transfer to the host costs more than a small solve's arithmetic."""
+    tally = state.tally
+    scalars = jnp.array([tally.best.f, tally.status, tally.num_steps], jnp.float64)
+    return jnp.concatenate([scalars, engine.ask(state), tally.best.x, tally.best.g])
+
+
+def _unpack(packed: Array) -> Standing:
+    numbers = np.asarray(packed)
+    value, status, num_steps = numbers[:3].tolist()
+    asked, x, grad = numbers[3:].reshape(3, -1)
+    return Standing(asked, x, value, grad, Status(int(status)), int(num_steps))
+
+
+@functools.partial(jax.jit, static_argnames="value_dtype")
+def _start(
+    method: Method, options: Options, x0: Array, value_dtype: np.dtype
+) -> tuple[Engine, EngineState, Array]:
+    engine = make_engine(method, options, Layout.of(x0), value_dtype)
+    state = engine.init(x0, Outputs(jnp.zeros((), x0.dtype), None))
+    return engine, state, _pack(engine, state)
+
+
+@functools.partial(jax.jit, donate_argnames="state")
+def _turn(engine: Engine, state: EngineState, told: Array) -> tuple[EngineState, Array]:
+    f, (x, g) = told[0], told[1:].reshape(2, -1)
+    state = engine.tell(state, Point(x, f, g), Outputs(f, None))
+    return state, _pack(engine, state)
+
+
+@jax.jit
+def _multiply(method: Method, state: Any, columns: Array) -> Array | None:
+    return jax.vmap(functools.partial(method.inverse_hessian, state), 1, 1)(columns)
+
+
+class HostSolve:
+    """Evaluate at `standing.asked` and `tell`, until `standing.status` is no longer RUNNING."""
+
+    def __init__(
+        self, method: Method, options: Options, x0: np.ndarray, value_dtype: np.dtype
+    ) -> None:
+        with jax.enable_x64(True):
+            self._engine, self._state, packed = _start(method, options, x0, value_dtype)
+        self.standing = _unpack(packed)
+
+    def tell(self, value: float, grad: np.ndarray) -> None:
+        told = np.concatenate([[value], self.standing.asked, grad])
+        with jax.enable_x64(True):
+            self._state, packed = _turn(self._engine, self._state, told)
+        self.standing = _unpack(packed)
+
+    def learned(self) -> "Learned":
+        return Learned(*jax.device_get((self._engine.method, self._state.method)))
+
+
+class Learned(NamedTuple):
+    """A method and its state as NumPy arrays, which can be pickled and outlive x64."""
+
+    method: Method
+    state: Any
+
+    def inverse_hessian(self, columns: np.ndarray) -> np.ndarray | None:
+        """The learned inverse Hessian times a matrix, or None if the method keeps none."""
+        with jax.enable_x64(True):
+            product = _multiply(self.method, self.state, np.asarray(columns, np.float64))
+        return None if product is None else np.array(product)

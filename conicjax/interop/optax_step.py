@@ -1,0 +1,224 @@
+"""One step of a whole method inside an optax `update`.
+
+The engine's state is carried from one update to the next, so an undisturbed run evaluates the
+points that `minimize` would.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from conicjax.core.checks import is_traced
+from conicjax.core.layout import Layout, PyTree
+from conicjax.core.linalg import divide, max_abs, root
+from conicjax.core.method import Method, Point
+from conicjax.core.module import Module, select
+from conicjax.core.status import is_success
+from conicjax.interop import optax_call as call
+from conicjax.solve.engine import Engine, EngineState, is_running
+from conicjax.solve.loop import make_engine
+from conicjax.solve.options import NO_LIMIT, read_options
+
+
+class AsOptaxState(NamedTuple):
+    """The first five fields are those that users look up in the state of `optax.lbfgs`."""
+
+    count: Array  # type: ignore[assignment]
+    learning_rate: Array  # the last step's length over that of its first trial
+    value: Array
+    grad: PyTree
+    info: optax.ZoomLinesearchInfo
+    x: Array  # the parameters that `value` and `grad` belong to
+    weights: Array
+    engine: EngineState
+
+
+class Frame(Module):
+    """What is fixed during one update.
+
+    The method works on z, and the parameters are given.x + weights · (z − origin). With no
+    earlier link the weights are 1 and z is the parameters.
+    """
+
+    engine: Engine
+    given: Point
+    stored: Point
+    weights: Array
+    origin: Array
+    resting: Array  # the solve has ended, and goes on only if the objective proves to be new
+    status: Array
+    last_step: Array
+
+
+class Progress(NamedTuple):
+    state: EngineState
+    z: Array
+    x: Array  # the parameters to evaluate next
+    last: Point
+    opening: Array  # x is the start of this update
+    known: Array  # the caller's value and gradient serve for x
+    going: Array
+    num_evals: Array
+    stride: Array  # the length of the first trial
+
+
+def _engine(method: Method, layout: Layout, value_dtype: Any) -> Engine:
+    # When to stop is the caller's choice, so the engine ends only where it can do no more.
+    return make_engine(method, read_options(gtol=0.0, max_steps=NO_LIMIT), layout, value_dtype)
+
+
+def _outputs(point: Point) -> Any:
+    """The engine keeps this beside its best z. An `Outputs` would add a second name `value`."""
+    return point
+
+
+@jax.jit
+def init(method: Method, params: PyTree) -> AsOptaxState:
+    layout = call.layout_of(params)
+    x, value = layout.flatten(params), call.unknown_value(layout)
+    return AsOptaxState(
+        count=jnp.zeros((), jnp.int32),
+        learning_rate=jnp.ones_like(value),
+        value=value,
+        grad=layout.unflatten(jnp.zeros_like(x)),
+        info=call.search_info(layout, 0, False),
+        x=x,
+        weights=jnp.ones_like(x),
+        engine=_engine(method, layout, layout.dtype).init(x, _outputs(Point.blank(x))),
+    )
+
+
+def _weights(layout: Layout, updates: PyTree, grad: PyTree, previous: Array) -> Array:
+    """The scaling of the variables under which steepest descent follows −updates.
+
+    Each square is the share of its entry of the gradient that earlier links let through.
+    """
+    u, g = layout.flatten(updates), layout.flatten_gradient(grad)
+    if layout.is_complex:  # optax asks for conjugated updates, but `grad` itself is as clear
+        u = jnp.where(jnp.all(u == layout.flatten(grad)), g, u)
+    share = jnp.clip(divide(u, g, (g != 0) & jnp.isfinite(g) & jnp.isfinite(u)), 0, 1)
+    weights = root(divide(share, jnp.max(share)))
+    rounding = 4 * layout.eps
+    weights = jnp.where((weights >= 1 - rounding) | ~jnp.isfinite(u), 1, weights)
+    return jnp.where((g == 0) | (jnp.abs(weights - previous) < rounding), previous, weights)
+
+
+def _agree(engine: Engine, point: Point, stored: Point) -> Array:
+    """Whether two evaluations may be of one objective, compiled in two ways."""
+    level = jnp.abs(point.f - stored.f) <= engine.setting.noise(point.f)
+    return level & (max_abs(point.g - stored.g) <= engine.setting.eps**0.5 * max_abs(point.g))
+
+
+def _aim(frame: Frame, state: EngineState, opening: Array) -> tuple[Array, Array]:
+    z, start = frame.engine.ask(state), frame.given.x
+    x = call.land(frame.engine.layout, start, frame.weights * (z - frame.origin))
+    x = jnp.where(opening, start, x)
+    return jnp.where(frame.weights == 1, x, z), x
+
+
+@jax.jit
+def _begin(
+    method: Method, state: AsOptaxState, updates: PyTree, params: PyTree, value: Any, grad: PyTree
+) -> tuple[Frame, Progress]:
+    layout = call.layout_of(params)
+    engine = _engine(method, layout, call.value_dtype(value, layout))
+    given = call.flat_point(layout, params, value, grad)
+    stored = Point(state.x, state.value.astype(layout.dtype), layout.flatten_gradient(state.grad))
+    weights = _weights(layout, updates, grad, state.weights)
+
+    moved = jnp.any(given.x != stored.x)
+    undisturbed = ~moved & jnp.all(weights == state.weights)
+    # `value_and_grad_from_state` hands back the stored numbers whatever has happened since. So
+    # they are not trusted at other parameters, nor as proof that an ended solve should stay so.
+    stale = moved & (given.f == stored.f) & jnp.all(given.g == stored.g)
+    resting = undisturbed & ~is_running(state.engine)
+    opening = ~(undisturbed & _agree(engine, given, stored)) | resting
+
+    rebased = engine.init(given.x, _outputs(given))
+    rebased = rebased._replace(method=engine.method.rebase(state.engine.method, given.x))
+    start = select(opening, rebased, state.engine)
+    frame = Frame(
+        engine=engine,
+        given=given,
+        stored=stored,
+        weights=weights,
+        origin=jnp.where(opening, given.x, start.method.point.x),
+        resting=resting,
+        status=state.engine.tally.status,
+        last_step=start.tally.num_steps,
+    )
+    z, x = _aim(frame, start, opening)
+    known, zero = opening & ~stale & ~resting, jnp.zeros((), jnp.int32)
+    going, stride = jnp.asarray(True), jnp.zeros_like(given.f)
+    return frame, Progress(start, z, x, given, opening, known, going, zero, stride)
+
+
+@jax.jit
+def _tell(frame: Frame, progress: Progress, point: Point) -> Progress:
+    g = jnp.where(frame.weights > 0, frame.weights * point.g, 0)
+    state = frame.engine.tell(progress.state, Point(progress.z, point.f, g), _outputs(point))
+    rests = progress.opening & frame.resting & _agree(frame.engine, point, frame.stored)
+    status = jnp.where(rests, frame.status, state.tally.status)
+    state = state._replace(tally=state.tally._replace(status=status))
+    no = jnp.asarray(False)
+    z, x = _aim(frame, state, no)
+    return Progress(
+        state=state,
+        z=z,
+        x=x,
+        last=point,
+        opening=no,
+        known=no,
+        going=is_running(state) & (state.tally.num_steps == frame.last_step),
+        num_evals=progress.num_evals + (~progress.known).astype(jnp.int32),
+        stride=jnp.where(progress.stride > 0, progress.stride, max_abs(point.x - frame.given.x)),
+    )
+
+
+@jax.jit
+def _finish(frame: Frame, progress: Progress, count: Array) -> tuple[PyTree, AsOptaxState]:
+    layout, state = frame.engine.layout, progress.state
+    best: Any = state.tally.outputs
+    # The engine may have sent the method back to a lower point than its last step reached.
+    at_best = ~is_running(state) | jnp.all(state.method.point.x == state.tally.best.x)
+    end = select(at_best, best, progress.last)
+    step = call.step_between(layout, frame.given.x, end.x)
+    dtype = call.unknown_value(layout).dtype
+    succeeded = is_running(state) | is_success(state.tally.status)
+    return layout.unflatten(step), AsOptaxState(
+        count=jnp.asarray(optax.safe_increment(count)),
+        learning_rate=divide(max_abs(step), progress.stride, progress.stride > 0).astype(dtype),
+        value=end.f.astype(dtype),
+        grad=layout.unflatten_gradient(end.g),
+        info=call.search_info(layout, progress.num_evals, succeeded),
+        x=call.land(layout, frame.given.x, step),
+        weights=frame.weights,
+        engine=state,
+    )
+
+
+def update(
+    method: Method,
+    updates: PyTree,
+    state: AsOptaxState,
+    params: PyTree,
+    value: Any,
+    grad: PyTree,
+    evaluate: Callable[[Array], Point],
+) -> tuple[PyTree, AsOptaxState]:
+    frame, progress = _begin(method, state, updates, params, value, grad)
+
+    def turn(progress: Progress) -> Progress:
+        afresh = functools.partial(evaluate, progress.x)
+        if is_traced(progress.known):
+            point = lax.cond(progress.known, lambda: frame.given, afresh)
+        else:
+            point = frame.given if progress.known else afresh()
+        return _tell(frame, progress, point)
+
+    return _finish(frame, call.repeat(turn, progress), state.count)

@@ -1,0 +1,97 @@
+"""Reading SciPy's bounds and building its result. Only a call from SciPy imports this."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from conicjax.core.status import Status
+from conicjax.interop.host import Learned, Standing
+
+# SciPy's BFGS numbers its endings so. It has no code for an unbounded function.
+_CODES = {
+    Status.CONVERGED: 0,
+    Status.PRECISION_LIMIT: 0,
+    Status.MAX_STEPS: 1,
+    Status.MAX_EVALS: 1,
+    Status.SEARCH_FAILED: 2,
+    Status.NONFINITE: 3,
+    Status.UNBOUNDED: 4,
+    Status.STOPPED: 99,
+}
+_MESSAGES = {
+    Status.PRECISION_LIMIT: "x is a minimiser as far as rounding can show.",
+    Status.MAX_STEPS: "The step limit is reached. Raise maxiter.",
+    Status.MAX_EVALS: "The evaluation limit is reached. Raise maxfun.",
+}
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Both sides as vectors, from a `Bounds` or from pairs. None if nothing is bounded."""
+    if bounds is None:
+        return None
+    try:
+        if isinstance(bounds, Bounds):
+            sides = [bounds.lb, bounds.ub]
+        else:
+            pairs = list(bounds)
+            sides = [[low for low, _ in pairs], [high for _, high in pairs]]
+        lower, upper = (
+            np.broadcast_to(np.hstack([missing if b is None else b for b in side]), n).astype(float)
+            for side, missing in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a scipy.optimize.Bounds or one (min, max) pair for each of the {n} "
+            f"variables, got {bounds!r}."
+        ) from None
+    empty = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+    if empty.any():
+        i = int(np.argmax(empty))
+        raise ValueError(
+            f"The bounds on x[{i}] are crossed or NaN: no number lies in ({lower[i]}, {upper[i]})."
+        )
+    return (lower, upper) if np.isfinite([lower, upper]).any() else None
+
+
+class InverseHessianProduct(LinearOperator):
+    """An inverse Hessian that is applied, not stored, as that of L-BFGS-B is."""
+
+    def __init__(self, learned: Learned, n: int) -> None:
+        super().__init__(np.float64, (n, n))
+        self._learned = learned
+
+    def _matmat(self, columns: np.ndarray) -> np.ndarray | None:
+        return self._learned.inverse_hessian(columns)
+
+    def _adjoint(self) -> "InverseHessianProduct":
+        return self
+
+    def todense(self) -> np.ndarray:
+        return self.matmat(np.eye(self.shape[0]))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.todense(), dtype)
+
+
+def hess_inv(learned: Learned, n: int, bounded: bool) -> np.ndarray | LinearOperator | None:
+    """A matrix where SciPy's own choice would be BFGS, and otherwise an operator."""
+    if learned.method.is_dense and not bounded:
+        return learned.inverse_hessian(np.eye(n))
+    if learned.inverse_hessian(np.zeros((n, 1))) is None:
+        return None
+    return InverseHessianProduct(learned, n)
+
+
+def intermediate_result(standing: Standing, **more: Any) -> OptimizeResult:
+    x, jac = standing.x.copy(), standing.grad.copy()
+    return OptimizeResult(
+        x=x, fun=np.float64(standing.value), jac=jac, nit=standing.num_steps, **more
+    )
+
+
+def final_result(standing: Standing, **more: Any) -> OptimizeResult:
+    status = standing.status
+    code, message = _CODES[status], f"{status.name}: {_MESSAGES.get(status, status.message)}"
+    return intermediate_result(standing, status=code, success=code == 0, message=message, **more)

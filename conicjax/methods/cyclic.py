@@ -1,0 +1,348 @@
+"""The phases that the extended-conic methods share.
+
+Probes test the model. If it holds, a *plan* leads one cycle of steps, which ends at the model's
+minimiser. If not, an ordinary method takes over, and the probes return at growing intervals.
+"""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from conicjax.core.linalg import divide, dot, max_abs, norm
+from conicjax.core.method import Method, Point, Report, Setting
+from conicjax.core.module import select
+from conicjax.methods.plan import Leg, Plan, Step, is_negligible
+from conicjax.models.extended_triangle import exact_step, in_range
+from conicjax.search.backtracking import Backtracking
+from conicjax.search.exact import Exact
+from conicjax.search.line import line_along
+from conicjax.search.probes import Probes
+
+SEARCHES = (Exact(), Backtracking())
+
+# A hyperplane is left after this many steps in which neither f nor |g| fell measurably. The rest
+# of the gradient may be large, so the stopping rule must not take them for the rounding floor.
+IDLE_STEPS = 4
+
+
+class Phase(enum.IntEnum):
+    # These wait for an evaluation.
+    START = 0
+    PROBE = 1
+    SEARCH = 2
+    MIDDLE = 3  # the midpoint of the last step, for a ratio of σ
+    JUMP = 4  # a step to a probe that is lower than the iterate
+    FALLBACK = 5
+    # These pass within one turn, in this order.
+    FIT = 6
+    LEARN = 7
+    BEGIN = 8
+    AIM = 9
+    END = 10
+    HAND_OVER = 11
+
+
+class Course(NamedTuple):
+    """The scales of the problem, and how the model has fared."""
+
+    steepest: Array  # the largest max|g| at an iterate
+    travel: Array  # the sum of max|s| over the steps
+    bend: Array  # the curvature along the last step
+    opening: Array  # max|g| at the start of this cycle
+    least: Array  # max|g| at the last step of this cycle that made progress
+    idle: Array  # steps since then
+    rounds: Array  # of probes
+    wait: Array  # steps of the fallback until the next probes
+    setbacks: Array
+    weak: Array  # the last cycle gained little
+    trusted: Array  # the last fit passed
+
+
+class CyclicState(NamedTuple):
+    point: Point
+    phase: Array
+    course: Course
+    probes: Probes
+    lowest: Point  # of all that were evaluated outside the fallback
+    plan: Any
+    leg: Leg
+    searches: tuple[Any, ...]
+    predicted: Array  # this search has tried the model's own step
+    third_t: Array  # the step length of `step.third`, or 0
+    step: Step
+    fallback: Any
+
+
+def _go(state: CyclicState, phase: Any, **changes: Any) -> CyclicState:
+    return state._replace(phase=jnp.asarray(phase, jnp.int32), **changes)
+
+
+def _either(condition: Array, if_true: Phase | Array, if_false: Phase | Array) -> Array:
+    return jnp.where(condition, jnp.int32(if_true), jnp.int32(if_false))
+
+
+def _during(state: CyclicState, phase: Phase, work: Callable[..., CyclicState]) -> CyclicState:
+    return lax.cond(state.phase == int(phase), work, lambda same: same, state)
+
+
+class Cyclic(Method):
+    """Only the fallback can stall, so a failure never rests on the model."""
+
+    plan: Plan
+    fallback: Method
+
+    def specialise(self, n: int, bounded: bool) -> Method:
+        if bounded:
+            return self
+        fallback = self.fallback.specialise(n, bounded)
+        # With one variable a cycle is one search, which needs no model.
+        return fallback.replace(name=self.name) if n == 1 else self.replace(fallback=fallback)
+
+    def init(self, x: Array) -> CyclicState:
+        point, no = Point.blank(x), jnp.zeros((), bool)
+        zero, none = point.f, jnp.zeros((), jnp.int32)
+        return CyclicState(
+            point=point,
+            phase=none + int(Phase.START),
+            course=Course(zero, zero, zero, zero, zero, none, none, none, none, no, no),
+            probes=Probes.blank(x, self.plan.probes),
+            lowest=point,
+            plan=self.plan.init(x),
+            leg=Leg(point.g, no, no),
+            searches=tuple(search.start(line_along(point, point.g)) for search in SEARCHES),
+            predicted=no,
+            third_t=zero,
+            step=Step.blank(point),
+            fallback=self.fallback.init(x),
+        )
+
+    def rebase(self, state: CyclicState, x: Array) -> CyclicState:
+        return _go(state, Phase.START, point=Point.blank(x))
+
+    def _t(self, state: CyclicState) -> Array:
+        exact, loose = state.searches
+        return jnp.where(state.leg.exact, exact.t, loose.t)
+
+    def ask(self, state: CyclicState, setting: Setting) -> Array:
+        x, probes = state.point.x, state.probes
+        choices = [
+            x,
+            x + probes.length * self.plan.offset(state.point, state.course.rounds, probes.taken),
+            x + self._t(state) * state.leg.direction,
+            (state.step.old.x + x) / 2,
+            state.lowest.x,
+            self.fallback.ask(state.fallback, setting),
+        ]
+        return lax.select_n(state.phase, *choices)
+
+    def tell(
+        self, state: CyclicState, point: Point, setting: Setting
+    ) -> tuple[CyclicState, Report]:
+        old, phase = state.point, state.phase
+        state = state._replace(lowest=select(point.f < state.lowest.f, point, state.lowest))
+        takers = [self._arrive, self._probe, self._search]
+        # A middle ends a search, a jump arrives as the start does, and the fallback comes below.
+        which = jnp.array([0, 1, 2, 2, 0, 3], jnp.int32)[phase]
+        branches = [functools.partial(taker, point=point, setting=setting) for taker in takers]
+        state = lax.switch(which, [*branches, lambda same: same], state)
+        searched = (state.phase == int(Phase.LEARN)) | (state.phase == int(Phase.MIDDLE))
+        stepped = ((phase == int(Phase.SEARCH)) & searched) | (phase == int(Phase.JUMP))
+
+        stages = {
+            Phase.FIT: self._fit,
+            Phase.LEARN: self._learn,
+            Phase.BEGIN: self._begin,
+            Phase.AIM: self._aim,
+            Phase.END: self._end,
+        }
+        for stage, work in stages.items():
+            state = _during(state, stage, functools.partial(work, setting=setting))
+        state, report = self._fall_back(state, point, setting)
+
+        stepped |= report.stepped
+        course = state.course._replace(
+            steepest=jnp.maximum(state.course.steepest, max_abs(state.point.g)),
+            travel=state.course.travel + jnp.where(stepped, max_abs(state.point.x - old.x), 0),
+        )
+        return state._replace(course=course), report._replace(stepped=stepped)
+
+    def _resume(self, state: CyclicState) -> CyclicState:
+        """Between cycles. The result is the lowest point seen, so the iterate must not lag it."""
+        phase = _either(state.course.wait > 0, Phase.HAND_OVER, Phase.PROBE)
+        course = state.course._replace(rounds=state.course.rounds + 1)
+        return _go(state, phase, probes=state.probes.begin(), course=course)
+
+    def _arrive(self, state: CyclicState, point: Point, setting: Setting) -> CyclicState:
+        here = select(jnp.isfinite(point.f), point, state.point)
+        state = state._replace(point=here, lowest=here, probes=state.probes.sized(here))
+        return self._resume(state)
+
+    def _probe(self, state: CyclicState, point: Point, setting: Setting) -> CyclicState:
+        probes = state.probes.record(state.point, point, state.course.steepest)
+        phase = _either(probes.is_complete | probes.is_spent, Phase.FIT, Phase.PROBE)
+        return _go(state, phase, probes=probes)
+
+    def _fit(self, state: CyclicState, setting: Setting) -> CyclicState:
+        probes, course = state.probes, state.course
+        plan, holds = self.plan.fit(state.plan, state.point, probes.points, setting)
+        holds &= probes.is_complete
+        shorter = probes.shorten(course.steepest)
+        again = ~holds & ~shorter.is_complete & ~shorter.is_spent
+        return _go(
+            state,
+            _either(holds, Phase.BEGIN, _either(again, Phase.PROBE, Phase.END)),
+            plan=plan,
+            probes=select(again, shorter, probes),
+            course=course._replace(bend=probes.bend, trusted=holds),
+        )
+
+    def _begin(self, state: CyclicState, setting: Setting) -> CyclicState:
+        course, size = state.course, max_abs(state.point.g)
+        plan = self.plan.begin(state.plan, state.point, course.bend, setting)
+        course = course._replace(opening=size, least=size, idle=jnp.zeros_like(course.idle))
+        return _go(state, Phase.AIM, plan=plan, course=course)
+
+    def _aim(self, state: CyclicState, setting: Setting) -> CyclicState:
+        point, course = state.point, state.course
+        leg = self.plan.aim(state.plan, point)
+        slope = dot(point.g, leg.direction)
+        usable = (slope != 0) & jnp.isfinite(slope)
+        # An indefinite H or an inexact step can leave the direction uphill.
+        direction = jnp.where(usable, -jnp.sign(slope) * leg.direction, 0)
+        size = norm(direction)
+        # The probes' length keeps the search local: far away, F may fall again.
+        stride = divide(divide(jnp.where(usable, jnp.abs(slope), 0), size), course.bend)
+        t = jnp.where(leg.unit, 1, divide(jnp.minimum(stride, state.probes.length), size))
+        line = line_along(point, direction, t)
+        # A solve must not converge while a lower point is known.
+        settling = max_abs(point.g) <= setting.eps**0.25 * course.steepest
+        over = self.plan.is_done(state.plan) | ~usable | (settling & self._lags(state, setting))
+        return _go(
+            state,
+            _either(over, Phase.END, Phase.SEARCH),
+            leg=leg._replace(direction=direction),
+            searches=tuple(search.start(line) for search in SEARCHES),
+            predicted=jnp.zeros((), bool),
+            third_t=jnp.zeros_like(t),
+            step=Step.blank(point),
+        )
+
+    def _search(self, state: CyclicState, point: Point, setting: Setting) -> CyclicState:
+        """Take in a trial, or the middle of the step that was just accepted."""
+        step, t, direction = state.step, self._t(state), state.leg.direction
+        inside = jnp.isfinite(point.f) & self.plan.admits(state.plan, point.x)
+        f, slope = (
+            jnp.where(inside, point.f, jnp.inf),
+            jnp.where(inside, dot(point.g, direction), 0),
+        )
+        told = [
+            search.tell(own, f, slope, setting.noise(step.old.f))
+            for search, own in zip(SEARCHES, state.searches, strict=True)
+        ]
+        (exact, loose), verdicts = zip(*told, strict=True)
+        verdict = select(state.leg.exact, *verdicts)
+
+        # An earlier trial serves as the third point, unless it is too near an end.
+        fraction = divide(state.third_t, t)
+        apart = (fraction > 0.05) & (fraction < 20) & (jnp.abs(fraction - 1) > 0.05)
+        middle = state.phase == int(Phase.MIDDLE)
+        step = select(
+            middle,
+            step._replace(third=point, fraction=jnp.full_like(t, 0.5)),
+            step._replace(new=point, fraction=jnp.where(apart, fraction, 0)),
+        )
+        step = step._replace(ratio=jnp.where(inside, self.plan.ratio(state.plan, step, setting), 0))
+        lacking = (step.ratio == 0) & ~apart & self.plan.needs_third(state.plan, step, setting)
+        taken = _go(
+            state, _either(lacking & ~middle, Phase.MIDDLE, Phase.LEARN), point=step.new, step=step
+        )
+
+        # Once a ratio of σ is known, an exact search starts again from the model's minimiser.
+        line = line_along(step.old, direction)
+        best = t * exact_step(step.ratio, line.slope, slope)
+        predict = (step.ratio > 0) & (best > 0) & jnp.isfinite(best) & ~state.predicted
+        keep = inside & ~apart
+        going_on = _go(
+            state,
+            _either(verdict.failed, Phase.END, Phase.SEARCH),
+            searches=(select(predict, SEARCHES[0].start(line._replace(t=best)), exact), loose),
+            predicted=state.predicted | predict,
+            step=select(keep, step._replace(third=point), step),
+            third_t=jnp.where(keep, t, state.third_t),
+        )
+        return select(middle | verdict.accepted, taken, going_on)
+
+    def _learn(self, state: CyclicState, setting: Setting) -> CyclicState:
+        step, along = state.step, in_range(state.step.d)
+        bend = divide(dot(along, step.new.g - step.old.g), dot(along, step.d))
+        course, steepness = state.course, max_abs(step.new.g)
+        fell = step.old.f - step.new.f > setting.noise(step.old.f)
+        progress = fell | (steepness < 0.5 * course.least)
+        course = course._replace(
+            bend=jnp.where(bend > 0, bend, course.bend),
+            least=jnp.where(progress, steepness, course.least),
+            idle=jnp.where(progress, 0, course.idle + 1),
+        )
+        stuck = is_negligible(step.d, step.new.x, setting) | (course.idle >= IDLE_STEPS)
+        plan = self.plan.learn(state.plan, step, stuck, setting)
+        # A model that has just done so well needs no new probes.
+        proved = self.plan.is_done(plan) & (steepness <= setting.eps**0.4 * course.opening)
+        phase = _either(proved & ~self._lags(state, setting), Phase.BEGIN, Phase.AIM)
+        return _go(state, phase, plan=plan, course=course)
+
+    def _lags(self, state: CyclicState, setting: Setting) -> Array:
+        return state.lowest.f < state.point.f - setting.noise(state.point.f)
+
+    def _end(self, state: CyclicState, setting: Setting) -> CyclicState:
+        """After a cycle, whole or broken off, or after a rejected fit."""
+        course, n = state.course, state.point.x.size
+        # One weak cycle is the singular case. Two in a row speak against the model.
+        weak = max_abs(state.point.g) > 0.1 * course.opening
+        setback = ~course.trusted | ~self.plan.is_done(state.plan) | (weak & course.weak)
+        wait = jnp.minimum(max(n, 10) * 4.0 ** course.setbacks.astype(jnp.float32), 1e9)
+        course = course._replace(
+            wait=jnp.where(setback, wait.astype(jnp.int32), 0),
+            setbacks=course.setbacks + setback.astype(jnp.int32),
+            weak=weak & ~setback,
+        )
+        state = state._replace(course=course)
+        return select(self._lags(state, setting), _go(state, Phase.JUMP), self._resume(state))
+
+    def _fall_back(
+        self, state: CyclicState, point: Point, setting: Setting
+    ) -> tuple[CyclicState, Report]:
+        entering = state.phase == int(Phase.HAND_OVER)
+
+        def turn(state: CyclicState) -> tuple[CyclicState, Report]:
+            # The iterate is evaluated already, so taking over costs no turn.
+            rebased = self.fallback.rebase(state.fallback, state.point.x)
+            own, told = select(entering, (rebased, state.point), (state.fallback, point))
+            own, report = self.fallback.tell(own, told, setting)
+            wait = state.course.wait - report.stepped.astype(jnp.int32)
+            course = state.course._replace(wait=wait)
+            state = _go(state, Phase.FALLBACK, point=own.point, fallback=own, course=course)
+            # By now the path shows the scale of the problem better than x₀ did.
+            reach = course.travel * told.x.size**0.5
+            length = jnp.minimum(state.probes.length, reach)
+            probing = state._replace(lowest=own.point, probes=state.probes._replace(length=length))
+            return select(wait == 0, self._resume(probing), state), report
+
+        def rest(state: CyclicState) -> tuple[CyclicState, Report]:
+            return state, Report(stepped=jnp.zeros((), bool), stalled=jnp.zeros((), bool))
+
+        return lax.cond(entering | (state.phase == int(Phase.FALLBACK)), turn, rest, state)
+
+    def inverse_hessian(self, state: CyclicState, v: Array) -> Array | None:
+        own = self.plan.inverse_hessian(state.plan, v)
+        if own is None:
+            return None
+        other = self.fallback.inverse_hessian(state.fallback, v)
+        return select(state.course.trusted, own, other)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.fallback.is_dense

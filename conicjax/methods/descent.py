@@ -1,0 +1,131 @@
+"""A curvature model joined to a line search: the shape of most methods."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.branch import only_if
+from conicjax.core.linalg import divide, dot, sums
+from conicjax.core.method import Method, Point, Report, Setting
+from conicjax.core.module import select
+from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.search.base import Line, Search, Verdict
+from conicjax.search.line import first_length, line_along
+
+
+class DescentState(NamedTuple):
+    point: Point
+    direction: Array
+    search: Any
+    curvature: Any
+    starting: Array  # the next point told becomes the iterate
+    afresh: Array  # this search is by steepest descent, and the model starts again from its step
+    drop: Array  # −g·s of the last step, which sizes the first trial of a restart
+
+
+class Descent(Method):
+    """A failed search or an uphill direction restarts along −g. If that fails too, it stalls."""
+
+    curvature: Curvature
+    search: Search
+
+    def init(self, x: Array) -> DescentState:
+        point, direction = Point.blank(x), jnp.zeros_like(x)
+        zero = point.f
+        search = self.search.start(Line(zero, zero, zero, zero, jnp.asarray(False)))
+        afresh = jnp.asarray(self.curvature.initial is None)
+        curvature = self.curvature.init(x)
+        return DescentState(point, direction, search, curvature, jnp.asarray(True), afresh, point.f)
+
+    def rebase(self, state: DescentState, x: Array) -> DescentState:
+        return state._replace(
+            point=Point.blank(x),
+            direction=jnp.zeros_like(x),
+            starting=jnp.asarray(True),
+            afresh=state.afresh & (state.drop <= 0),
+        )
+
+    def ask(self, state: DescentState, setting: Setting) -> Array:
+        return state.point.x + state.search.t * state.direction
+
+    def tell(
+        self, state: DescentState, point: Point, setting: Setting
+    ) -> tuple[DescentState, Report]:
+        old, noise = state.point, setting.noise(state.point.f)
+        slope, drop = sums(
+            point.g * self._heading(point, state.direction, setting), old.g * (old.x - point.x)
+        )
+        no = jnp.zeros((), bool)
+        search, (accepted, failed) = only_if(
+            ~state.starting,
+            lambda: self.search.tell(state.search, point.f, slope, noise),
+            (state.search, Verdict(no, no)),
+        )
+
+        finite = jnp.isfinite(point.f)
+        usable = finite & ~state.starting
+        t = jnp.where(usable, state.search.t, 0)
+        trial = select(usable, point, old)
+        if not self.curvature.reads_rejected:
+            trial = point._replace(f=trial.f)  # which spares two passes over the vectors
+        move = Move(old, trial, state.direction, t, noise)
+        curvature = self.curvature.absorb(
+            state.curvature, self._lesson(move, setting), accepted, state.afresh
+        )
+        curvature = self.curvature.begin(curvature, point, state.starting & state.afresh)
+        drop = jnp.where(accepted, drop, state.drop)
+
+        here = select(accepted | (state.starting & finite), point, old)
+        renew = accepted | failed | state.starting
+        aim = self._aim(curvature, here, setting)
+        line = line_along(here, aim.direction, aim.t, aim.picky)
+        uphill = ~((line.slope < 0) & jnp.isfinite(line.slope))
+        afresh = (state.afresh & ~accepted) | failed | (renew & uphill)
+
+        def restart() -> tuple[Array, Line]:
+            direction, t, _ = self._restart(curvature, here, drop, setting)
+            return direction, line_along(here, direction, t, aim.picky)
+
+        direction, line = only_if(renew & afresh, restart, (aim.direction, line))
+
+        new = DescentState(
+            point=here,
+            direction=jnp.where(renew, direction, state.direction),
+            search=select(renew, self.search.start(line), search),
+            curvature=curvature,
+            starting=jnp.asarray(False),
+            afresh=afresh,
+            drop=drop,
+        )
+        return new, Report(stepped=accepted, stalled=failed & state.afresh)
+
+    def _heading(self, point: Point, direction: Array, setting: Setting) -> Array:
+        """The derivative of the search's path at a trial."""
+        return direction
+
+    def _lesson(self, move: Move, setting: Setting) -> Move:
+        """The move as the curvature model is to see it."""
+        return move
+
+    def _aim(self, curvature: Any, point: Point, setting: Setting) -> Aim:
+        return self.curvature.aim(curvature, point)
+
+    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Aim:
+        direction = self.curvature.steepest(curvature, point.g)
+        t = divide(drop, -dot(point.g, direction))
+        return Aim(direction, jnp.where(t > 0, t, first_length(point, direction)))
+
+    def inverse_hessian(self, state: DescentState, v: Array) -> Array | None:
+        return self.curvature.apply_at(state.curvature, state.point.x, v)
+
+    def hessian_diagonal(self, state: DescentState) -> Array | None:
+        return self.curvature.hessian_diagonal(state.curvature)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.curvature.is_dense
+
+    @property
+    def reads_rejected(self) -> bool:
+        return self.curvature.reads_rejected

@@ -1,0 +1,100 @@
+"""What a plan is: the steps of one cycle of an extended-conic method, for `Cyclic` to take.
+
+On a hyperplane l = const, F is an increasing function of the quadratic q. The minimisers of these
+hyperplanes form a line, the *axis*, with direction G⁻¹c, and every critical point lies on it.
+Each plan reaches the axis inside a hyperplane, and ends with a search along it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.linalg import max_abs
+from conicjax.core.method import Point, Setting
+from conicjax.core.module import Module
+
+
+class Leg(NamedTuple):
+    """The next search. Its direction may have either sign."""
+
+    direction: Array
+    exact: Array  # else any step that lowers f will do
+    unit: Array  # try a step length of 1 first; else the direction has no scale
+
+
+class Step(NamedTuple):
+    old: Point
+    new: Point
+    third: Point  # at old.x + fraction · d
+    fraction: Array  # 0 if there is no third point
+    ratio: Array  # σ at the new point over σ at the old, or 0 if that is not known
+
+    @classmethod
+    def blank(cls, point: Point) -> "Step":
+        zero = jnp.zeros_like(point.f)
+        return cls(point, point, point, zero, zero)
+
+    @property
+    def d(self) -> Array:
+        return self.new.x - self.old.x
+
+
+class Plan(Module):
+    """Its state, the *memory*, follows the rules for the state of a method."""
+
+    @property
+    def probes(self) -> int:
+        """How many probes a fit takes."""
+        raise NotImplementedError
+
+    def init(self, x: Array) -> Any:
+        raise NotImplementedError
+
+    def offset(self, point: Point, seed: Array, which: Array) -> Array:
+        """Where a probe lies from the iterate, for a probe length of 1."""
+        raise NotImplementedError
+
+    def fit(self, memory: Any, point: Point, probes: Point, setting: Setting) -> tuple[Any, Array]:
+        """The memory with a new c, and whether the model holds."""
+        raise NotImplementedError
+
+    def begin(self, memory: Any, point: Point, bend: Array, setting: Setting) -> Any:
+        """The memory for a new cycle. `bend` is a guess at the curvature of F."""
+        raise NotImplementedError
+
+    def is_done(self, memory: Any) -> Array:
+        """Whether the cycle has run to its end."""
+        raise NotImplementedError
+
+    def aim(self, memory: Any, point: Point) -> Leg:
+        raise NotImplementedError
+
+    def admits(self, memory: Any, x: Array) -> Array:
+        """Whether x is in the model's domain. A trial outside counts as too long."""
+        return jnp.ones((), bool)
+
+    def needs_third(self, memory: Any, step: Step, setting: Setting) -> Array:
+        """Whether a step with no ratio and no third point is worth a probe at its middle."""
+        return jnp.zeros((), bool)
+
+    def ratio(self, memory: Any, step: Step, setting: Setting) -> Array:
+        """σ₊/σ for a step or trial within a hyperplane, or 0 if it cannot be found."""
+        raise NotImplementedError
+
+    def learn(self, memory: Any, step: Step, stuck: Array, setting: Setting) -> Any:
+        """The memory after a step. If `stuck`, the next steps must leave the hyperplane."""
+        raise NotImplementedError
+
+    def inverse_hessian(self, memory: Any, v: Array) -> Array | None:
+        return None
+
+
+def is_flat(w: Array, opening: Array, setting: Setting) -> Array:
+    """Whether a gradient within the hyperplane has vanished, beside the cycle's first max|g|."""
+    return max_abs(w) <= setting.eps ** (2 / 3) * opening
+
+
+def is_negligible(d: Array, x: Array, setting: Setting) -> Array:
+    """Whether a step is so short that more like it would read as convergence."""
+    return max_abs(d) <= setting.eps**0.6 * max_abs(x)

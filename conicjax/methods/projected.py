@@ -1,0 +1,51 @@
+"""Descent inside a box, along the projected path P(x + td).
+
+Variables that a scaled gradient step would carry to a bound go there by that step alone. The
+curvature model steers the others, and learns from them only.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.box import free_gradient
+from conicjax.core.method import Point, Setting
+from conicjax.curvature.base import Aim, Move
+from conicjax.methods.descent import Descent, DescentState
+
+
+class Projected(Descent):
+    """Without a box this is `Descent`, operation for operation."""
+
+    def ask(self, state: DescentState, setting: Setting) -> Array:
+        x = super().ask(state, setting)
+        return x if setting.box is None else setting.box.project(x)
+
+    def _heading(self, point: Point, direction: Array, setting: Setting) -> Array:
+        if setting.box is None:
+            return direction
+        return jnp.where(setting.box.blocks(point.x, direction), 0, direction)
+
+    def _lesson(self, move: Move, setting: Setting) -> Move:
+        if setting.box is None:
+            return move
+        held = setting.box.blocks(move.old.x, move.direction)
+        return move._replace(new=move.new._replace(g=jnp.where(held, move.old.g, move.new.g)))
+
+    def _aim(self, curvature: Any, point: Point, setting: Setting) -> Aim:
+        if (box := setting.box) is None:
+            return super()._aim(curvature, point, setting)
+        steepest = self.curvature.steepest(curvature, point.g)
+        bound = box.blocks(point.x + steepest, steepest)
+        aim = self.curvature.aim(curvature, point._replace(g=jnp.where(bound, 0, point.g)))
+        direction = jnp.where(bound, steepest, aim.direction)
+        return aim._replace(direction=jnp.where(box.blocks(point.x, direction), 0, direction))
+
+    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Aim:
+        free = point._replace(g=free_gradient(setting.box, point.x, point.g))
+        return super()._restart(curvature, free, drop, setting)
+
+    @property
+    def takes_bounds(self) -> bool:
+        return True

@@ -1,0 +1,1 @@
+"""Conic and extended-conic formulas."""

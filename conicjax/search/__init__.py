@@ -1,0 +1,1 @@
+"""Searches: each decides how far to go along a direction."""

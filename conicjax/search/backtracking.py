@@ -1,0 +1,38 @@
+"""The backtracking search, for steps that need only lower f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.module import static
+from conicjax.search.base import Line, Search, Verdict
+
+
+class Retreat(NamedTuple):
+    t: Array
+    line: Line
+    trials: Array
+
+
+class Backtracking(Search):
+    """Accepts the first trial that meets Armijo's test. It never lengthens a step."""
+
+    max_trials: int = static(default=30)
+
+    def start(self, line: Line) -> Retreat:
+        return Retreat(line.t, line, jnp.zeros((), jnp.int32))
+
+    def tell(self, state: Retreat, f: Array, slope: Array, noise: Array) -> tuple[Retreat, Verdict]:
+        line = state.line
+        # Within rounding of the old value, the slope alone tells whether f fell.
+        accepted = jnp.where(
+            jnp.abs(f - line.f) <= noise,
+            slope <= -0.9998 * line.slope,
+            f <= line.f + 1e-4 * state.t * line.slope,
+        )
+        # On a quadratic, such a slope means that t is over ten times the best.
+        far = ~jnp.isfinite(f) | (slope > -9 * line.slope)
+        t, trials = jnp.where(far, 0.1 * state.t, 0.5 * state.t), state.trials + 1
+        failed = ~accepted & ((t <= line.resolution) | (trials >= self.max_trials))
+        return Retreat(t, line, trials), Verdict(accepted, failed)

@@ -1,0 +1,33 @@
+"""What a line search is: a state machine over scalars."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from conicjax.core.module import Module
+
+
+class Line(NamedTuple):
+    """A ray x + td to be searched."""
+
+    f: Array
+    slope: Array  # g·d, which is negative
+    t: Array  # the first trial
+    resolution: Array  # changes in t below this do not change x
+    picky: Array  # go on to the minimiser of the fitted model, even from an acceptable trial
+
+
+class Verdict(NamedTuple):
+    accepted: Array
+    failed: Array
+
+
+class Search(Module):
+    """The field `t` of a search's state is the step length to try next."""
+
+    def start(self, line: Line) -> Any:
+        raise NotImplementedError
+
+    def tell(self, state: Any, f: Array, slope: Array, noise: Array) -> tuple[Any, Verdict]:
+        """Take in the value and slope at `state.t`. A rise in f below `noise` may be rounding."""
+        raise NotImplementedError

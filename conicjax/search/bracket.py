@@ -1,0 +1,101 @@
+"""The bracket that the Wolfe search and the exact search both narrow."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.branch import only_if
+from conicjax.core.linalg import epsilon
+from conicjax.core.module import select, static
+from conicjax.search.base import Line, Search, Verdict
+from conicjax.search.interpolation import Trial, interpolate
+
+
+class Bracket(NamedTuple):
+    t: Array
+    line: Line
+    low: Trial  # the lowest trial that still slopes down; at first, t = 0
+    high: Trial  # a trial that went too far; t = 0 until there is one
+    trials: Array
+    fitted: Array  # t is the model's minimiser, unclipped
+    settling: Array  # t is `low` again, to be accepted because nothing better turned up
+
+
+class BracketSearch(Search):
+    """Subclasses say which trials are acceptable."""
+
+    max_trials: int = static(default=30)
+    # The share of the bracket to keep from its low end. 0.01% takes a quarter more evaluations.
+    clearance: float = static(default=0.01)
+    growth: float = static(default=10.0)  # the most that the first extrapolation multiplies t by
+    prefer_cubic: bool = static(default=False)
+    # Where a short step promises less than this many times the noise, as much may be rounding.
+    leeway: float = static(default=1.0)
+
+    def acceptable(self, state: Bracket, trial: Trial, noise: Array) -> Array:
+        """Whether to stop at a trial that lowers f enough."""
+        raise NotImplementedError
+
+    def start(self, line: Line) -> Bracket:
+        origin = Trial(jnp.zeros_like(line.f), line.f, line.slope)
+        no = jnp.zeros((), bool)
+        return Bracket(line.t, line, origin, origin, jnp.zeros((), jnp.int32), no, no)
+
+    def margin(self, state: Bracket) -> Array:
+        """How close to the low end of the bracket the next trial may lie."""
+        return jnp.where(state.line.picky & ~state.fitted, 1e-6, self.clearance).astype(
+            state.t.dtype
+        )
+
+    def tell(self, state: Bracket, f: Array, slope: Array, noise: Array) -> tuple[Bracket, Verdict]:
+        line, trial = state.line, Trial(state.t, f, slope)
+        if self.leeway != 1:
+            wide = self.leeway * noise
+            # A longer step might have crossed a ridge.
+            short = trial.t * epsilon(f) < 0.2 * line.resolution
+            noise = jnp.where(short & (-trial.t * line.slope < wide), wide, noise)
+        armijo = f <= line.f + 1e-4 * trial.t * line.slope
+        # Within rounding of the old value, the slope alone tells whether f fell.
+        approximate = (f <= line.f + noise) & (slope <= -0.9998 * line.slope)
+        lowers = jnp.where(jnp.abs(f - line.f) <= noise, approximate, armijo)
+        lowers &= f <= state.low.f + noise
+        accepted = (lowers & self.acceptable(state, trial, noise)) | (
+            state.settling & jnp.isfinite(f)
+        )
+
+        too_far = ~lowers | (slope > 0)
+        low, high = select(too_far, state.low, trial), select(too_far, trial, state.high)
+        t, fitted = only_if(
+            ~accepted, lambda: self._next(state, low, high, noise), (state.t, state.fitted)
+        )
+
+        trials = state.trials + 1
+        closed = (high.t > 0) & (high.t - low.t <= line.resolution)
+        spent = closed | (trials >= self.max_trials)
+        settling = spent & (low.f < line.f - noise) & ~state.settling
+        failed = ~accepted & (state.settling | (spent & ~settling))
+        t = jnp.where(settling, low.t, t)
+        return Bracket(t, line, low, high, trials, fitted, settling), Verdict(accepted, failed)
+
+    def _next(self, state: Bracket, low: Trial, high: Trial, noise: Array) -> tuple[Array, Array]:
+        bracketed, finite = high.t > 0, jnp.isfinite(high.f)
+        near = select(bracketed, low, state.low)
+        far = select(bracketed & finite, high, low)
+        fraction, exists = interpolate(near, far, noise, self.prefer_cubic)
+        exists &= finite & jnp.isfinite(fraction)
+        margin = self.margin(state)
+
+        top = jnp.where(state.line.picky, 1 - margin, 0.9)
+        inside = jnp.where(exists, jnp.clip(fraction, margin, top), jnp.where(finite, 0.5, 0.1))
+        # A start that is far too short is left ever faster.
+        cap = jnp.where(state.line.picky, 1e3, self.growth) * (
+            1 << jnp.minimum(state.trials, 30)
+        ).astype(low.t.dtype)
+        model = near.t + fraction * (far.t - near.t)
+        least = jnp.where(state.line.picky & (state.trials % 4 < 3), 1.0, 2.0) * low.t
+        ahead = exists & (fraction > 1)
+        beyond = jnp.where(ahead, jnp.clip(model, least, cap * low.t), 0.4 * cap * low.t)
+
+        t = jnp.where(bracketed, low.t + inside * (high.t - low.t), beyond)
+        return t, jnp.where(bracketed, exists & (inside == fraction), ahead & (beyond == model))

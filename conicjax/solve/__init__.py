@@ -1,0 +1,1 @@
+"""The loop that runs a method on an objective, alone or in batches."""

@@ -1,0 +1,144 @@
+"""`minimize_batch`: many problems of one shape in one compiled loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from conicjax.core.box import read_bounds
+from conicjax.core.layout import PyTree, as_variables, is_number_list
+from conicjax.core.method import Method
+from conicjax.methods import resolve
+from conicjax.solve.family import Family, Mapped, Problem, is_mapped, map_mapped
+from conicjax.solve.objective import read_args
+from conicjax.solve.options import read_options
+from conicjax.solve.result import Result
+from conicjax.solve.schedule import solve_family
+from conicjax.solve.staging import Split, call_with_split
+from conicjax.solve.varying import Marker
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    method: str | Method = "auto",
+    *,
+    in_axes: Any = 0,
+    mesh: Mesh | None = None,
+    lanes: int | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise `fun(x, *args)` for many starts, many arguments, or both.
+
+    A fixed number of lanes runs in one compiled loop, and a finished lane takes the next problem,
+    so a slow or failing problem delays no other. Outside `jit`, a CPU uses all its cores.
+
+    Args:
+        fun: the objective of one problem, as in `minimize`.
+        x0: the starts.
+        args: further arguments of `fun`.
+        method: a name in `METHODS`, or what one of its factories returns.
+        in_axes: as in `jax.vmap`, over `(x0, *args)`: the axis that runs over the problems, or
+            None for what they share. Scalars and whatever is not an array are always shared.
+        mesh: devices to share the problems out over.
+        lanes: how many problems each core or device works on at once. The default depends on the
+            platform and the size of a problem.
+        **options: those of `minimize`. A tolerance, limit, bound or numeric parameter of the
+            method differs between problems if it has one more axis, in front. `progress` counts
+            finished problems.
+
+    Returns:
+        A `Result` with the problems along the first axis of every field, and no `state`.
+
+    >>> import conicjax as cj, numpy as np
+    >>> fun = lambda x, centre: (x - centre) ** 2
+    >>> cj.minimize_batch(fun, 0.0, (np.arange(1.0, 4.0),), in_axes=(None, 0)).x.round(4).tolist()
+    [1.0, 2.0, 3.0]
+    """
+    fun, args = read_args(fun, args)
+    (x0, *marked), size = _mark_inputs((as_variables(x0), *args), in_axes)
+    shape = None if size is None else (size,)
+    return solve_marked((fun, tuple(marked)), x0, resolve(method), options, shape, lanes, mesh)
+
+
+def solve_marked(
+    users: PyTree,
+    x0: PyTree,
+    method: Method,
+    given: dict[str, Any],
+    shape: tuple[int, ...] | None,
+    lanes: int | None,
+    mesh: Mesh | None,
+) -> Result:
+    """Solve the problems whose (fun, args), start and method hold `Mapped` arrays."""
+    options = read_options(**given)
+    ranks = jax.tree.map(
+        lambda leaf: leaf.array.ndim - 1 if is_mapped(leaf) else np.ndim(leaf),
+        x0,
+        is_leaf=is_mapped,
+    )
+    marker = Marker(shape)
+    options = marker.options(options.replace(bounds=read_bounds(options.bounds, ranks)), ranks)
+    method = marker.method(method)
+    if (shape := marker.shape) is None:
+        raise ValueError(
+            "Nothing differs between the problems: in_axes selects no axis of x0 or args. "
+            "For one problem, call minimize."
+        )
+    nodes = jax.tree.leaves(users, is_leaf=is_mapped)
+
+    def solve(split: Split) -> Result:
+        kept = (node for node, fixed in zip(nodes, split.fixed, strict=True) if fixed is None)
+        problem = Problem(split.replace(arrays=list(kept)), x0, method, options)
+        return solve_family(Family.of(problem, shape), lanes, mesh)
+
+    return call_with_split(solve, map_mapped(lambda mapped: mapped.array, users))
+
+
+def _mark_inputs(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], int | None]:
+    """(x0, *args) with `Mapped` around each array that has an axis of problems; their number."""
+    sizes: dict[int, str] = {}
+
+    def mark(path: Any, axis: int, leaf: Any) -> Any:
+        leaf = np.asarray(leaf) if is_number_list(leaf) else leaf
+        if not Split.of(leaf).arrays or np.ndim(leaf) == 0:
+            return leaf
+        name = "x0" if path[0].idx == 0 else f"args[{path[0].idx - 1}]"
+        name += jax.tree_util.keystr(path[1:])
+        if not -leaf.ndim <= axis < leaf.ndim:
+            raise ValueError(f"in_axes asks for axis {axis} of {name}, of shape {leaf.shape}.")
+        sizes.setdefault(leaf.shape[axis], name)
+        return Mapped(array=leaf, axes=(axis % leaf.ndim,))
+
+    def mark_all(path: Any, axis: Any, subtree: PyTree) -> PyTree:
+        if axis is None:
+            return subtree
+        if isinstance(axis, bool) or not isinstance(axis, int | np.integer):
+            raise TypeError(f"in_axes must hold integers and None, got {axis!r}.")
+        return jax.tree.map_with_path(
+            lambda rest, leaf: mark(path + rest, int(axis), leaf), subtree, is_leaf=is_number_list
+        )
+
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    try:
+        jax.tree.map(lambda *_: None, in_axes, inputs, is_leaf=_is_none)
+    except ValueError as error:
+        raise ValueError(
+            f"in_axes must be an integer, or a tuple with an entry for x0 and for each of the "
+            f"{len(inputs) - 1} args, where an entry may be a prefix of its pytree: {error}"
+        ) from None
+    marked = jax.tree.map_with_path(mark_all, in_axes, inputs, is_leaf=_is_none)
+    if len(sizes) > 1:
+        found = ", ".join(f"{size} in {name}" for size, name in sizes.items())
+        raise ValueError(
+            f"The inputs disagree on the number of problems: {found}. "
+            "Give None in in_axes for what the problems share, as in in_axes=(None, 0)."
+        )
+    return marked, next(iter(sizes), None)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None

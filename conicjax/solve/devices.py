@@ -1,0 +1,71 @@
+"""Where arrays live, and sharing a family out over a mesh of devices."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from conicjax.core.checks import is_traced
+from conicjax.core.layout import PyTree
+from conicjax.core.sharded import automatically, mesh_of
+from conicjax.solve.family import Family, join
+
+
+def devices_of(tree: PyTree) -> set[Any]:
+    """The devices that a computation on these arrays runs on, as far as they show it."""
+    arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
+    if devices := {d for array in arrays if array.committed for d in array.sharding.device_set}:
+        return devices
+    default = jax.default_device.value
+    if default is None or isinstance(default, str):
+        default = jax.local_devices(backend=default)[0]
+    return {default}
+
+
+def check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, Mesh) or mesh.empty:
+        raise TypeError(f"mesh must be a Mesh of devices, as from jax.make_mesh, got {mesh!r}.")
+
+
+@contextlib.contextmanager
+def explaining_closures() -> Iterator[None]:
+    try:
+        yield
+    except NotImplementedError as error:
+        if "Closing over inputs to shard_map" not in str(error):
+            raise
+        raise ValueError(
+            "With mesh=, fun cannot close over an array that lies on a mesh with explicit axes. "
+            "Pass the array through args."
+        ) from error
+
+
+def over_mesh(solve: Callable[[Family], PyTree], family: Family, mesh: Mesh) -> PyTree:
+    """`solve` on an equal run of the family on each device, over all the axes of the mesh.
+
+    The results stay spread out where they divide evenly. Across processes each gets them all, as
+    it could not otherwise print or save them.
+    """
+    spread = PartitionSpec(mesh.axis_names)
+    even = family.shape[0] % mesh.size == 0 and not mesh.is_multi_process
+    placed = spread if even else PartitionSpec()
+    free = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+    def solve_own(shared: Family, rows: list[Array]) -> PyTree:
+        return jax.tree.map(lambda a: a[None], solve(shared.piece([row[0] for row in rows])))
+
+    def solve_all(family: Family) -> PyTree:
+        specs = (PartitionSpec(), spread)
+        each = jax.shard_map(
+            solve_own, mesh=free, in_specs=specs, out_specs=spread, check_vma=False
+        )
+        results = join(each(*family.pieces(mesh.size)), family.size)
+        results = jax.tree.map(lambda a: a.reshape(family.shape + a.shape[1:]), results)
+        return lax.with_sharding_constraint(results, NamedSharding(free, placed))
+
+    # Inputs typed by an explicit mesh get results typed by it too.
+    typed = PartitionSpec(mesh.explicit_axes) if even and mesh.explicit_axes else PartitionSpec()
+    return automatically(solve_all, mesh_of(family), typed)(family)

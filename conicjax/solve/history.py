@@ -1,0 +1,45 @@
+"""The record of a solve, one row for each step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# The path is left out where it would hold more numbers than this.
+PATH_LIMIT = 10**7
+
+
+class History(NamedTuple):
+    """Row k is the best point after k steps. Rows past the last step repeat the result."""
+
+    value: Array
+    grad_norm: Array  # max|g|, projected under bounds
+    num_evals: Array
+    x: Any  # None where it would hold more than ten million numbers
+
+
+def blank_history(x: Array, steps: int) -> History:
+    rows = steps + 1
+    column = jnp.zeros(rows, x.dtype)
+    path = jnp.zeros((rows, x.size), x.dtype) if rows * x.size <= PATH_LIMIT else None
+    return History(column, column, jnp.zeros(rows, jnp.int32), path)
+
+
+def _like(history: History, row: History) -> History:
+    return row._replace(x=None) if history.x is None else row
+
+
+def record(history: History, step: Array, row: History, when: Array) -> History:
+    index = jnp.where(when, step, len(history.value))
+    return jax.tree.map(
+        lambda rows, entry: rows.at[index].set(entry, mode="drop"), history, _like(history, row)
+    )
+
+
+def fill_after(history: History, step: Array, row: History) -> History:
+    def fill(rows: Array, entry: Array) -> Array:
+        late = jnp.arange(len(rows), dtype=step.dtype) > step
+        return jnp.where(late.reshape(-1, *[1] * entry.ndim), entry[None], rows)
+
+    return jax.tree.map(fill, history, _like(history, row))

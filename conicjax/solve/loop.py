@@ -1,0 +1,50 @@
+"""The loop: ask, evaluate, tell."""
+
+from typing import Any
+
+from jax import Array, lax
+
+from conicjax.core.layout import Layout
+from conicjax.core.method import Method
+from conicjax.core.module import Module
+from conicjax.solve.differences import DifferenceEngine
+from conicjax.solve.engine import Engine, EngineState, is_running
+from conicjax.solve.kernel import one_kernel
+from conicjax.solve.objective import Objective
+from conicjax.solve.observers import observe
+from conicjax.solve.options import Options
+
+
+def make_engine(method: Method, options: Options, layout: Layout, value_dtype: Any) -> Engine:
+    kind = DifferenceEngine if options.grad == "differences" else Engine
+    return kind.build(method, options, layout, value_dtype)
+
+
+class Loop(Module):
+    """One problem, ready to run. Every array that it depends on is a leaf."""
+
+    objective: Objective
+    engine: Engine
+    options: Options
+
+    @classmethod
+    def build(cls, objective: Objective, method: Method, options: Options) -> "Loop":
+        dtype = objective.blank_outputs().value.dtype
+        engine = make_engine(method, options, objective.layout, dtype)
+        return cls(objective=objective, engine=engine, options=options)
+
+    def init(self, x: Array) -> EngineState:
+        return self.engine.init(x, self.objective.blank_outputs())
+
+    def turn(self, state: EngineState) -> EngineState:
+        after = self.engine.tell(state, *self.objective.evaluate(self.engine.ask(state)))
+        return observe(self.engine, self.options, state, after)
+
+    def run(self, state: EngineState, until_step: Array | None = None) -> EngineState:
+        """Take turns until the solve ends, or its count of steps reaches `until_step`."""
+
+        def unfinished(state: EngineState) -> Array:
+            running = is_running(state)
+            return running if until_step is None else running & (state.tally.num_steps < until_step)
+
+        return one_kernel(lambda state: lax.while_loop(unfinished, self.turn, state), state)

@@ -1,0 +1,114 @@
+"""Both modes of differentiation for an objective that has only one.
+
+The rules for a solve are written in forward mode and transposed, so they need both. A `while_loop`
+lacks reverse mode, and a `custom_vjp` lacks forward mode.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.jaxprs import all_equations
+from conicjax.core.layout import Layout
+from conicjax.core.linalg import matmul
+from conicjax.core.method import Point
+from conicjax.solve.objective import Objective, Outputs
+from conicjax.solve.tangents import Selection
+
+# Given (function, its arguments, the leaves that move, their tangents), the output's tangents.
+Push = Callable[[Callable[..., Any], Any, Selection, list[Array]], list[Array]]
+
+
+def _floats(tree: Any) -> list[Array]:
+    return Selection.inexact(tree).take(tree)
+
+
+def _with_rule(push: Push, function: Callable[..., Any]) -> Callable[..., Any]:
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        result, moving = wrapped(*primals), Selection.moving(tangents)
+        zeros = jax.custom_derivatives.zero_from_primal(result, symbolic_zeros=True)
+        if not moving.places:
+            return result, zeros
+        dots = push(function, primals, moving, moving.take(tangents))
+        return result, Selection.inexact(result).put(zeros, dots)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _by_jacobian(function: Any, args: Any, moving: Selection, dots: list[Array]) -> list[Array]:
+    """A product with the Jacobian from `jacfwd` can be transposed, whatever loops gave it."""
+    layout = Layout.of(dots)
+
+    def jacobians(*args: Any) -> list[Array]:
+        def flat(vector: Array) -> list[Array]:
+            return _floats(function(*moving.put(args, layout.unflatten(vector))))
+
+        return jax.jacfwd(flat)(layout.flatten(moving.take(args)))
+
+    matrices = _with_rule(_by_jacobian, jacobians)(*args)
+    return [matmul(m, layout.flatten(dots).astype(m.dtype)) for m in matrices]
+
+
+def _by_pullback(function: Any, args: Any, moving: Selection, dots: list[Array]) -> list[Array]:
+    """The pullback is linear, so its own pullback is the forward derivative."""
+
+    def floats(leaves: list[Array]) -> list[Array]:
+        return _floats(function(*moving.put(args, leaves)))
+
+    values, pullback = jax.vjp(floats, moving.take(args))
+    try:
+        return jax.vjp(pullback, [jnp.zeros_like(v) for v in values])[1]((dots,))[0]
+    except (ValueError, NotImplementedError):
+        # The pullback is opaque, as a host callback is. JAX can still transpose this, unbatched.
+        return jax.jvp(floats, (moving.take(args),), (dots,))[1]
+
+
+class _Looping(Objective):
+    def call(self, x: Array) -> tuple[Outputs, Array | None]:
+        return _with_rule(_by_jacobian, Objective.call)(self, x)
+
+
+class _PullingBack(Objective):
+    def call(self, x: Array) -> tuple[Outputs, Array | None]:
+        return _with_rule(_by_pullback, Objective.call)(Objective(**vars(self)), x)
+
+    def evaluate(self, x: Array) -> tuple[Point, Outputs]:
+        return _with_rule(_by_pullback, Objective.evaluate)(Objective(**vars(self)), x)
+
+
+def _holds(jaxpr: Any, primitive: str) -> bool:
+    return any(equation.primitive.name == primitive for equation in all_equations(jaxpr.eqns))
+
+
+def _blocks_reverse_mode(objective: Objective) -> bool:
+    """Only a trial can tell: a loop may have a rule of its own, as an inner solve does."""
+    inputs = Selection.inexact(objective)
+
+    def pull_back(x: Array, leaves: list[Array]) -> Any:
+        values, pullback = jax.vjp(
+            lambda x, v: _floats(inputs.put(objective, v).call(x)), x, leaves
+        )
+        return pullback(values)
+
+    x = jax.ShapeDtypeStruct((objective.layout.size,), objective.layout.dtype)
+    try:
+        jax.eval_shape(pull_back, x, inputs.take(objective))
+    except (ValueError, NotImplementedError) as error:
+        # Other causes are reported where the derivative that they prevent is needed.
+        return "Reverse-mode differentiation does not work" in str(error)
+    return False
+
+
+def in_both_modes(objective: Objective) -> Objective:
+    """The objective, with the same leaves, in a form that both modes pass through."""
+    if _holds(objective.jaxpr, "while") and _blocks_reverse_mode(objective):
+        return _Looping(**vars(objective))
+    if _holds(objective.jaxpr, "custom_vjp_call"):
+        return _PullingBack(**vars(objective))
+    return objective

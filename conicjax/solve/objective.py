@@ -1,0 +1,145 @@
+"""The user's function as a function of a flat vector, with its gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.layout import Layout, PyTree, is_number_list
+from conicjax.core.method import Point
+from conicjax.core.module import Module, static
+from conicjax.solve.options import Options
+from conicjax.solve.staging import Split
+
+
+class Outputs(NamedTuple):
+    """What `fun` returned, in its own dtypes."""
+
+    value: Array
+    aux: PyTree
+
+
+class Objective(Module):
+    """`fun` is traced once. All that it depends on, closed-over values too, is in the leaves."""
+
+    arrays: list[Array]  # the arrays of (fun, args), in the order of their `Split`
+    closed_over: list[Array]
+    jaxpr: Any = static()
+    out_tree: Any = static()
+    layout: Layout = static()
+    grad: str = static()  # "reverse", "forward", "differences" or "supplied"
+
+    def call(self, x: Array) -> tuple[Outputs, Array | None]:
+        """The outputs at x, and the gradient if the user supplies it."""
+        leaves = jax.tree.leaves(self.layout.unflatten(x))
+        flat = jax.core.eval_jaxpr(self.jaxpr, self.closed_over, *leaves, *self.arrays)
+        return self.out_tree.unflatten(flat)
+
+    def blank_outputs(self) -> Outputs:
+        zeros = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in self.jaxpr.outvars]
+        return self.out_tree.unflatten(zeros)[0]
+
+    def evaluate(self, x: Array) -> tuple[Point, Outputs]:
+        """One evaluation. Under differences its gradient is zero, for the engine to fill in."""
+
+        def value(x: Array) -> tuple[Array, Outputs]:
+            outputs, _ = self.call(x)
+            return outputs.value, outputs
+
+        try:
+            if self.grad == "reverse":
+                g, outputs = jax.grad(value, has_aux=True)(x)
+            elif self.grad == "forward":
+                g, outputs = jax.jacfwd(value, has_aux=True)(x)
+            else:
+                outputs, supplied = self.call(x)
+                g = jnp.zeros_like(x) if supplied is None else supplied
+        except ValueError as error:
+            for symptom, remedy in _REMEDIES.items():
+                if symptom in str(error):
+                    raise ValueError(f"fun cannot be differentiated: {remedy}") from error
+            raise
+        return Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype)), outputs
+
+
+_REMEDIES = {
+    "Reverse-mode differentiation does not work": (
+        "reverse mode does not pass through its while_loop. Use grad='forward'."
+    ),
+    "callbacks do not support JVP": (
+        "it calls back to the host. Give the callback a custom_jvp, supply the gradient "
+        "through grad=, or use grad='differences'."
+    ),
+}
+
+
+def _pair(returned: Any, because: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"With {because}, fun must return {form}.")
+    return returned[0], returned[1]
+
+
+def _scalar(value: Any, dtype: Any) -> Array:
+    if not isinstance(value, jax.Array | float | int) and not hasattr(value, "dtype"):
+        hint = " To return (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
+        raise TypeError(f"fun must return a real scalar, got a {type(value).__name__}.{hint}")
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(
+            f"fun must return a real scalar, got an array of shape {value.shape}. "
+            "Reduce it first, as with jnp.sum."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("fun must return a real scalar, got a complex one. Take its real part.")
+    own = jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type
+    return value.astype(value.dtype if own else dtype)
+
+
+def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
+    if layout.treedef.num_nodes == 1 and (isinstance(gradient, list) or is_number_list(gradient)):
+        gradient = jnp.asarray(gradient)
+    leaves, treedef = jax.tree.flatten(gradient)
+    shapes = tuple(jnp.shape(leaf) for leaf in leaves)
+    if treedef != layout.treedef or shapes != layout.shapes:
+        raise ValueError(
+            f"The gradient from grad= must be shaped like x0, {layout.treedef} with shapes "
+            f"{layout.shapes}. Got {treedef} with shapes {shapes}."
+        )
+    return layout.flatten_gradient(gradient)
+
+
+def trace_objective(users: Split, layout: Layout, options: Options) -> Objective:
+    """Trace `users`, a split of (fun, args). Only the shapes and dtypes of its arrays are read."""
+
+    def call(x: PyTree, arrays: list[Array]) -> tuple[Outputs, Array | None]:
+        fun, args = users.replace(arrays=arrays).join()
+        value, aux, gradient = fun(x, *args), None, None
+        if options.grad is True:
+            form = "((value, aux), gradient)" if options.has_aux else "(value, gradient)"
+            value, gradient = _pair(value, "grad=True", form)
+        elif callable(options.grad):
+            gradient = options.grad(x, *args)
+        if options.has_aux:
+            value, aux = _pair(value, "has_aux=True", "(value, aux)")
+        flat = _flat_gradient(gradient, layout) if mode == "supplied" else None
+        return Outputs(_scalar(value, layout.dtype), aux), flat
+
+    mode = options.grad if isinstance(options.grad, str) else "supplied"
+    x = jax.eval_shape(lambda: layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
+    closed, shapes = jax.make_jaxpr(call, return_shape=True)(x, users.arrays)
+    return Objective(
+        arrays=users.arrays,
+        closed_over=list(closed.consts),
+        jaxpr=closed.jaxpr,
+        out_tree=jax.tree.structure(shapes),
+        layout=layout,
+        grad=mode,
+    )
+
+
+def read_args(fun: Any, args: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The pair (fun, args). As in SciPy, args that are not a tuple are one argument."""
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}.")
+    return fun, args if type(args) is tuple else (args,)

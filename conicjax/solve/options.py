@@ -1,0 +1,83 @@
+"""The options of a solve, checked once where the user gives them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from conicjax.core.checks import check_choice, check_flag, check_number, is_traced, unknown
+from conicjax.core.module import Module, static
+
+DEFAULT_MAX_STEPS = 10_000
+NO_LIMIT = np.iinfo(np.int32).max
+
+
+class Options(Module):
+    """The numeric options are leaves, so they can be traced and batched."""
+
+    gtol: Any = None
+    xtol: Any = None
+    ftol: Any = None
+    max_steps: Any = None
+    max_evals: Any = None
+    bounds: Any = None  # as `core.box.read_bounds` gives them, once x0 is known
+    has_aux: bool = static(default=False)
+    grad: Any = static(default="reverse")
+    differentiate: str = static(default="implicit")
+    history: bool = static(default=False)
+    callback: Callable[..., Any] | None = static(default=None)
+    progress: bool = static(default=False)
+    step_bound: int | None = static(default=None)  # the static limit, where one is needed
+
+
+NAMES = [f.name for f in dataclasses.fields(Options) if f.name != "step_bound"]  # type: ignore[arg-type]
+
+
+def _read_limit(name: str, limit: Any, least: int) -> Any:
+    if limit is None or is_traced(limit):
+        return limit
+    wanted = f"a whole number, at least {least}"
+    check_number(name, limit, lambda v: (v >= least) & (v == np.floor(v)), wanted)
+    return np.minimum(np.asarray(limit, float), NO_LIMIT).astype(np.int32)
+
+
+def _step_bound(options: Options) -> int | None:
+    if not options.history and options.differentiate != "unrolled":
+        return None
+    limits = [options.max_steps, options.max_evals]
+    known = [int(np.max(limit)) for limit in limits if limit is not None and not is_traced(limit)]
+    if not known or min(known) == NO_LIMIT:
+        cause = "history=True" if options.history else "differentiate='unrolled'"
+        raise ValueError(
+            f"{cause} needs a static limit: give max_steps or max_evals as a plain integer."
+        )
+    return min(known)
+
+
+def read_options(**given: Any) -> Options:
+    for name in given:
+        if name not in NAMES:
+            raise TypeError(unknown("option", name, NAMES))
+    options = Options(**given)
+    for name in ("gtol", "xtol", "ftol"):
+        if (tolerance := getattr(options, name)) is not None:
+            check_number(name, tolerance, lambda v: v >= 0, "zero or positive")
+    if options.callback is not None and not callable(options.callback):
+        raise TypeError(f"callback must be a function of one Result, got {options.callback!r}.")
+    grad = options.grad
+    if not (grad is True or callable(grad)):
+        grad = check_choice("grad", grad, ["reverse", "forward", "differences"])
+    no_limit = options.max_steps is None and options.max_evals is None
+    options = options.replace(
+        max_steps=_read_limit("max_steps", DEFAULT_MAX_STEPS if no_limit else options.max_steps, 0),
+        max_evals=_read_limit("max_evals", options.max_evals, 1),
+        grad=grad,
+        differentiate=check_choice(
+            "differentiate", options.differentiate, ["implicit", "unrolled"]
+        ),
+        has_aux=check_flag("has_aux", options.has_aux),
+        history=check_flag("history", options.history),
+        progress=check_flag("progress", options.progress),
+    )
+    return options.replace(step_bound=_step_bound(options))

@@ -1,0 +1,104 @@
+"""What a solve returns."""
+
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from conicjax.core.checks import is_traced
+from conicjax.core.layout import Layout, PyTree
+from conicjax.core.method import Method
+from conicjax.core.module import Module, static
+from conicjax.core.status import Status, is_success
+from conicjax.solve.engine import Engine, EngineState, Tally
+from conicjax.solve.history import History, fill_after
+
+
+class SolverState(Module):
+    """A solve in progress: a pytree of arrays, to save, restore or pass through a transform."""
+
+    engine: EngineState
+    method: Method
+    layout: Layout = static()
+
+
+class Result(Module):
+    """A pytree of arrays. `x`, `value`, `grad` and `aux` all belong to the best point found."""
+
+    x: PyTree
+    value: Array
+    grad: PyTree
+    aux: PyTree
+    status: Array
+    success: Array
+    num_steps: Array
+    num_evals: Array
+    history: History | None
+    state: SolverState | None  # None for a batch, whose memory must not grow with its states
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or any(
+            is_traced(leaf) for leaf in jax.tree.leaves((self.x, self.value, self.status))
+        ):
+            return f"Result(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
+        return _describe_batch(self) if self.status.ndim else _describe(self)
+
+
+def _describe(result: Result) -> str:
+    def show(leaf: Any) -> str:
+        return np.array2string(np.asarray(leaf), threshold=12, separator=", ")
+
+    status = Status(int(result.status))
+    leaves = jax.tree.leaves_with_path(result.x)
+    steepest = np.max([np.max(np.abs(g)) for g in jax.tree.leaves(result.grad) if g.size])
+    rows = [(f"x{jax.tree_util.keystr(path)}", show(leaf)) for path, leaf in leaves[:8]]
+    if len(leaves) > 8:
+        rows.append(("...", f"{len(leaves) - 8} more leaves"))
+    rows += [
+        ("value", show(result.value)),
+        ("max|grad|", f"{float(steepest):.3g}"),
+        ("cost", f"{int(result.num_steps)} steps, {int(result.num_evals)} evaluations"),
+    ]
+    width = max(len(name) for name, _ in rows) + 4
+    lines = [
+        f"  {name}".ljust(width) + textwrap.indent(text, " " * width).lstrip()
+        for name, text in rows
+    ]
+    return "\n".join([f"{status.name}: {status.message}", *lines])
+
+
+def _describe_batch(result: Result) -> str:
+    codes, counts = np.unique(np.asarray(result.status), return_counts=True)
+    solved, evals = (
+        int(np.sum(result.success)),
+        int(np.sum(np.asarray(result.num_evals), dtype=int)),
+    )
+    shape = f" (shape {result.status.shape})" if result.status.ndim > 1 else ""
+    lines = [f"{solved:,} of {result.status.size:,} problems solved{shape}, {evals:,} evaluations"]
+    for code, count in zip(codes, counts, strict=True):
+        status = Status(int(code))
+        lines.append(f"  {count:>7,}  {status.name}: {status.message}")
+    return "\n".join(lines)
+
+
+def make_result(engine: Engine, tally: Tally, state: SolverState | None = None) -> Result:
+    """The result of one problem, in the user's own structure and dtypes."""
+    layout, history = engine.layout, tally.history
+    if history is not None:
+        history = fill_after(history, tally.num_steps, engine.history_row(tally))
+        if history.x is not None:
+            history = history._replace(x=layout.unflatten(history.x))
+    return Result(
+        x=layout.unflatten(tally.best.x),
+        value=tally.outputs.value,
+        grad=layout.unflatten_gradient(tally.best.g),
+        aux=tally.outputs.aux,
+        status=tally.status,
+        success=is_success(tally.status),
+        num_steps=tally.num_steps,
+        num_evals=tally.num_evals,
+        history=history,
+        state=state,
+    )

@@ -1,0 +1,185 @@
+"""`minimize`, and `Solver` for those who drive the steps themselves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from conicjax.core.box import read_bounds
+from conicjax.core.layout import Layout, PyTree, as_variables
+from conicjax.core.method import Method
+from conicjax.core.status import Status
+from conicjax.methods import resolve
+from conicjax.solve.derivatives import begin_differentiably, run_differentiably, step_differentiably
+from conicjax.solve.engine import EngineState
+from conicjax.solve.loop import Loop, make_engine
+from conicjax.solve.objective import read_args, trace_objective
+from conicjax.solve.options import Options, read_options
+from conicjax.solve.result import Result, SolverState, make_result
+from conicjax.solve.sharding import choose_layout, sharded
+from conicjax.solve.staging import Split, staged
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    method: str | Method = "auto",
+    *,
+    gtol: Any = None,
+    xtol: Any = None,
+    ftol: Any = None,
+    max_steps: Any = None,
+    max_evals: Any = None,
+    has_aux: bool = False,
+    grad: str | bool | Callable[..., PyTree] = "reverse",
+    differentiate: str = "implicit",
+    bounds: Any = None,
+    history: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    **unknown: Any,
+) -> Result:
+    """Minimise `fun(x, *args)` from `x0`.
+
+    Numerical trouble is reported in the result's status, never raised.
+
+    Args:
+        fun: returns a real scalar, or `(scalar, aux)` with `has_aux`.
+        x0: any pytree of real or complex arrays or numbers. A list of numbers is one vector.
+        args: further arguments of `fun`, of any kind.
+        method: a name in `METHODS`, or what one of its factories returns.
+        gtol: stop when max|g| ≤ gtol. With no tolerance given, a rule free of units applies.
+        xtol: stop when a step has max|s| ≤ xtol · max|x|.
+        ftol: stop when a step changes f by at most ftol · |f|.
+        max_steps: the limit on accepted moves; 10,000 if neither limit is given.
+        max_evals: the limit on calls of `fun`.
+        has_aux: whether `fun` also returns auxiliary data.
+        grad: "reverse", "forward", "differences", a function `(x, *args) -> gradient`, or True
+            if `fun` returns `(value, gradient)`.
+        differentiate: how JAX differentiates the solve itself: "implicit" or "unrolled".
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree or prefix of `x0`.
+        history: record every step in `result.history`.
+        callback: called with a `Result` after each step. Return True to stop.
+        progress: print steps to standard error.
+
+    >>> import conicjax as cj
+    >>> result = cj.minimize(lambda x: (x - 3.0) ** 2, 0.0)
+    >>> bool(result.success), round(float(result.x), 4)
+    (True, 3.0)
+    """
+    options = read_options(
+        gtol=gtol,
+        xtol=xtol,
+        ftol=ftol,
+        max_steps=max_steps,
+        max_evals=max_evals,
+        has_aux=has_aux,
+        grad=grad,
+        differentiate=differentiate,
+        history=history,
+        callback=callback,
+        progress=progress,
+        **unknown,
+    )
+    x0 = as_variables(x0)
+    options = options.replace(bounds=read_bounds(bounds, x0))
+    return _minimize(read_args(fun, args), x0, resolve(method), options)
+
+
+class Solver:
+    """A solve taken apart into pure functions, for `lax.scan`, checkpoints and custom loops.
+
+    It takes the options of `minimize`. Pass the same `args` to every call: a state remembers
+    values and gradients.
+    """
+
+    def __init__(
+        self, fun: Callable[..., Any], method: str | Method = "auto", **options: Any
+    ) -> None:
+        self._fun = read_args(fun, ())[0]
+        self._method = resolve(method)
+        self._options = read_options(**options)
+
+    def _options_for(self, x: PyTree) -> Options:
+        return self._options.replace(bounds=read_bounds(self._options.bounds, x))
+
+    def _options_of(self, state: SolverState) -> Options:
+        if not isinstance(state, SolverState):
+            raise TypeError(
+                f"state must come from Solver.init or result.state, got a {type(state).__name__}."
+            )
+        if state.method.name != self._method.name:
+            raise ValueError(
+                f"This state belongs to method {state.method.name!r}, not {self._method.name!r}."
+            )
+        treedef = state.layout.treedef
+        return self._options_for(treedef.unflatten([0.0] * treedef.num_leaves))
+
+    def init(self, x0: PyTree, *args: Any) -> SolverState:
+        """The state after evaluating `fun` at `x0`."""
+        x0 = as_variables(x0)
+        return _init((self._fun, args), x0, self._method, self._options_for(x0))
+
+    def step(self, state: SolverState, *args: Any) -> SolverState:
+        """The state after one accepted move. A finished solve keeps its result."""
+        return _step((self._fun, args), state, self._method, self._options_of(state))
+
+    def run(self, state: SolverState, *args: Any) -> SolverState:
+        """The state at the end of the solve. Limits count from the start of the solve."""
+        return _run((self._fun, args), state, self._method, self._options_of(state))
+
+    def result(self, state: SolverState) -> Result:
+        return _result(state, self._method, self._options_of(state))
+
+
+def _loop(users: Split, layout: Layout, method: Method, options: Options) -> Loop:
+    return Loop.build(trace_objective(users, layout, options), method, options)
+
+
+def _start(users: Split, x0: PyTree, method: Method, options: Options) -> tuple[Loop, EngineState]:
+    layout = choose_layout(x0, method, options)
+    loop = _loop(users, layout, method, options)
+    return loop, sharded(Loop.init, loop, layout.flatten(x0))
+
+
+def _wrap(loop: Loop, state: EngineState) -> SolverState:
+    method = lax.stop_gradient(loop.engine.method)
+    return SolverState(engine=state, method=method, layout=loop.engine.layout)
+
+
+@staged
+def _minimize(users: Any, x0: PyTree, method: Method, options: Options) -> Result:
+    loop, state = _start(users, x0, method, options)
+    state = sharded(run_differentiably, loop, state)
+    return make_result(loop.engine, state.tally, _wrap(loop, state))
+
+
+@staged
+def _init(users: Any, x0: PyTree, method: Method, options: Options) -> SolverState:
+    loop, state = _start(users, x0, method, options)
+    return _wrap(loop, sharded(begin_differentiably, loop, state))
+
+
+@staged
+def _step(users: Any, state: SolverState, method: Method, options: Options) -> SolverState:
+    loop = _loop(users, state.layout, method, options)
+    return _wrap(loop, sharded(step_differentiably, loop, loop.engine.resume(state.engine)))
+
+
+@staged
+def _run(users: Any, state: SolverState, method: Method, options: Options) -> SolverState:
+    tally = state.engine.tally
+    status = jnp.where(tally.status == int(Status.STOPPED), int(Status.RUNNING), tally.status)
+    reopened = state.engine._replace(tally=tally._replace(status=status))
+    loop = _loop(users, state.layout, method, options)
+    return _wrap(loop, sharded(run_differentiably, loop, loop.engine.resume(reopened)))
+
+
+@jax.jit
+def _result(state: SolverState, method: Method, options: Options) -> Result:
+    tally = state.engine.tally
+    engine = make_engine(method, options, state.layout, tally.outputs.value.dtype)
+    return make_result(engine, tally, state)

@@ -1,0 +1,51 @@
+import functools
+
+import chex
+import jax
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+
+import conicjax as cj
+from tests.interop.loops import rosen
+from tests.interop.saved_states import FOLDER, METHODS, STEPS, Run, by_key_path
+
+run_of = functools.cache(Run)
+
+
+def test_states_survive_orbax_and_resume_to_the_same_iterates(tmp_path):
+    run = run_of(METHODS[-1])
+    saved = run.advance(run.start(), STEPS)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "states", saved)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "states", jax.eval_shape(run.start))
+    chex.assert_trees_all_equal(run.advance(restored, STEPS), run.advance(run.start(), 2 * STEPS))
+
+
+def test_this_release_has_its_saved_states():
+    assert all((FOLDER / f"{cj.__version__}-{name}.npz").exists() for name in METHODS)
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.npz")), ids=lambda file: file.stem)
+def test_the_states_of_every_release_open_and_resume(file):
+    run = run_of(file.stem.rpartition("-")[2])
+    blank = run.start()
+    with np.load(file) as arrays:
+        chex.assert_trees_all_equal_shapes_and_dtypes(dict(arrays), by_key_path(blank))
+        states = jax.tree.structure(blank).unflatten(arrays[key] for key in by_key_path(blank))
+
+    last = np.inf
+    for steps in range(STEPS, STEPS + 3):
+        result = run.solver.result(states["solver"])
+        assert result.num_steps == optax.tree.get(states["optax"], "count") == steps
+        np.testing.assert_allclose(result.value, rosen(result.x), rtol=1e-12)
+        np.testing.assert_allclose(states["params"], result.x, rtol=1e-7)
+        assert result.value < last
+        last, states = result.value, run.advance(states, 1)
+
+    states = run.advance(states, 150)
+    result = run.solver.result(states["solver"])
+    assert result.success
+    np.testing.assert_allclose([result.x, states["params"]], 1, atol=1e-7)

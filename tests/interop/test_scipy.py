@@ -1,0 +1,199 @@
+import pickle
+import runpy
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.optimize import rosen, rosen_der
+
+import conicjax as cj
+
+X0 = np.array([-1.2, 1.0])
+METHOD = cj.scipy_method()
+
+
+def minimize(fun=rosen, x0=X0, jac=rosen_der, method=METHOD, **keywords):
+    return optimize.minimize(fun, x0, jac=jac, method=method, **keywords)
+
+
+def recorded(function):
+    def wrapper(x, *args):
+        wrapper.points.append(x.copy())
+        return function(x, *args)
+
+    wrapper.points = []
+    return wrapper
+
+
+def test_it_keeps_maxiter_and_counts_real_calls():
+    fun, jac = recorded(rosen), recorded(rosen_der)
+    result = minimize(fun, jac=jac, options={"maxiter": 12})
+    assert result.nfev == result.njev == len(fun.points) == len(jac.points)
+    assert (result.nit, result.status, result.success) == (12, 1, False)
+    assert "maxiter" in result.message
+    assert result.fun == rosen(result.x)
+    np.testing.assert_array_equal(result.jac, rosen_der(result.x))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_nfev_is_the_real_count_with_jac_true_even_where_a_search_repeats_a_point(sign):
+    both = recorded(lambda x: (rosen(x), sign * rosen_der(x)))
+    result = minimize(both, jac=True)
+    assert (result.nfev, result.status) == (len(both.points), 0 if sign > 0 else 2)
+
+
+@pytest.mark.parametrize("jac", [None, "2-point"])
+def test_differences_with_args(jac):
+    fun = recorded(lambda x, shift, _: np.array([rosen(x - shift)]))
+    result = minimize(fun, [0, 0], jac, args=(0.5, "any"))
+    assert result.success
+    np.testing.assert_allclose(result.x, 1.5, atol=1e-6)
+    assert (result.nfev, result.njev) == (len(fun.points), 0)
+    assert minimize(jac=jac, options={"maxfun": 20}).nfev == 20
+
+
+def test_float64_with_x64_off_and_the_user_never_sees_it_on():
+    seen = set()
+
+    def look(x):
+        seen.add((jax.config.jax_enable_x64, jnp.zeros(1).dtype.name, type(x), x.dtype.name))
+        return x
+
+    with jax.enable_x64(False):
+        result = minimize(
+            lambda x: rosen(look(x)), X0.astype("f4"), lambda x: rosen_der(look(x)), callback=look
+        )
+        look(result.hess_inv @ result.x)
+        look(result.x)
+    assert seen == {(False, "float32", np.ndarray, "float64")}
+    np.testing.assert_allclose(result.x, 1, atol=1e-9)
+
+
+def test_differences_follow_the_precision_of_a_float32_objective():
+    result = minimize(lambda x: np.float32(1 + (x[0] - 2) ** 2 + 3 * (x[1] + 1) ** 2), jac=None)
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, -1], atol=1e-3)
+
+
+def test_tol_is_gtol_unless_that_is_given():
+    loose, tight = minimize(tol=1e-2), minimize(tol=1e-2, options={"gtol": 1e-9})
+    assert np.abs(tight.jac).max() <= 1e-9 < np.abs(loose.jac).max() <= 1e-2
+    assert loose.nfev == minimize(options={"gtol": 1e-2, "maxiter": None}).nfev
+
+
+def test_both_callback_forms_and_stopping():
+    points, results = [], []
+
+    def spoil(x):
+        points.append(x.copy())
+        x[:] = np.nan
+
+    def stop_at_five(intermediate_result):
+        results.append(intermediate_result)
+        if len(results) == 5:
+            raise StopIteration
+
+    full = minimize(callback=spoil)
+    assert full.success
+    assert len(points) == full.nit
+    stopped = minimize(callback=stop_at_five)
+    assert (stopped.status, stopped.success, stopped.nit) == (99, False, 5)
+    np.testing.assert_array_equal([result.x for result in results], points[:5])
+    assert stopped.fun == results[-1].fun == rosen(points[4])
+
+
+def test_numerical_trouble_is_a_status():
+    def never(x):
+        raise AssertionError
+
+    undefined = minimize(lambda x: np.nan, jac=never)
+    assert (undefined.status, undefined.nfev) == (3, 1)
+    np.testing.assert_array_equal(undefined.x, X0)
+    assert minimize(np.sum, jac=np.ones_like).status == 4
+
+
+def test_basinhopping_finds_the_global_minimum_and_compiles_nothing_more(caplog):
+    def bumpy(x):
+        return np.sum(x**2 - 2 * np.cos(5 * x)), 2 * x + 10 * np.sin(5 * x)
+
+    assert minimize(bumpy, [2.5, -2.5], True).fun > -3  # the least value is −4
+    local = {"method": cj.scipy_method("auto"), "jac": True}
+    with jax.log_compiles():
+        result = optimize.basinhopping(
+            bumpy, [2.5, -2.5], 40, stepsize=1.5, minimizer_kwargs=local, rng=0
+        )
+    assert "Compiling" not in caplog.text
+    assert result.minimization_failures == 0
+    np.testing.assert_allclose(result.x, 0, atol=1e-7)
+
+
+def test_both_forms_of_bounds():
+    forms = [[(None, 0.5), (-1, None)], optimize.Bounds([-np.inf, -1], [0.5, np.inf])]
+    for bounds in [*forms, np.array([[-1, 0.5]] * 2), optimize.Bounds(-1, 0.5)]:
+        fun = recorded(rosen)
+        result = minimize(fun, [2.0, 1.0], bounds=bounds)
+        assert result.success
+        assert result.x[0] == max(x[0] for x in fun.points) == 0.5
+        np.testing.assert_allclose(result.x[1], 0.25, atol=1e-7)
+    fixed = minimize(bounds=[(2, 2), (None, None)])
+    np.testing.assert_allclose(fixed.x, [2, 4], atol=1e-7)
+
+    operator = pickle.loads(pickle.dumps(fixed)).hess_inv
+    assert np.all(np.linalg.eigvalsh(operator.todense()) > 0)
+    np.testing.assert_allclose(
+        [operator.matvec(X0), operator.T @ X0], [np.asarray(operator) @ X0] * 2
+    )
+
+
+def test_hess_inv_of_a_dense_method_is_its_matrix():
+    hessian = np.array([[3.0, 1.0], [1.0, 2.0]])
+    method = pickle.loads(pickle.dumps(cj.scipy_method(cj.bfgs(exact=True))))
+    result = minimize(
+        lambda x: x @ hessian @ x / 2, X0, lambda x: hessian @ x, method, options={"maxiter": 2}
+    )
+    assert isinstance(result.hess_inv, np.ndarray)
+    np.testing.assert_allclose(result.hess_inv @ hessian, np.eye(2), atol=1e-9)
+
+
+def test_what_is_not_used_is_not_passed_over_in_silence(capsys):
+    with pytest.warns(optimize.OptimizeWarning, match="'max_iter'.*Did you mean 'maxiter'"):
+        minimize(options={"max_iter": 3, "disp": True})
+    assert "evaluations" in capsys.readouterr().out
+    for name in ("hess", "hessp"):
+        with pytest.warns(RuntimeWarning, match=f"does not use {name}") as caught:
+            minimize(**{name: optimize.rosen_hess})
+        assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"constraints": {"type": "eq", "fun": np.sum}}, "no other constraints"),
+        ({"constraints": [optimize.LinearConstraint([1, 1], 0, 1)]}, "no other constraints"),
+        ({"bounds": [(0, 1), (2, 1)]}, r"x\[1\] are crossed"),
+        ({"bounds": [(np.nan, 1), (0, 1)]}, r"x\[0\] are crossed or NaN"),
+        ({"bounds": [(0, 1)] * 3}, "pair for each of the 2"),
+        ({"bounds": (0, 1)}, "pair for each of the 2"),
+        ({"bounds": [(0, 1)] * 2, "method": cj.scipy_method("dfp")}, "'auto' or 'lbfgs'"),
+        ({"tol": -1.0}, "tol must be at least 0"),
+        ({"options": {"maxfun": 0}}, "maxfun must be at least 1"),
+        ({"fun": lambda x: x}, "real scalar"),
+        ({"fun": lambda x: (0.0, x)}, "jac=True"),
+        ({"jac": rosen}, "jac must return 2"),
+        ({"x0": [1j, 0]}, "real vector"),
+    ],
+)
+def test_wrong_use_names_the_cause(keywords, words):
+    with pytest.raises(ValueError, match=words):
+        minimize(**keywords)
+
+
+def test_scipy_is_not_imported_until_it_calls(monkeypatch):
+    for name in ("scipy", "scipy.optimize", "conicjax.interop.scipy_types"):
+        monkeypatch.setitem(sys.modules, name, None)
+    method = runpy.run_path(sys.modules["conicjax.interop.scipy"].__file__)["scipy_method"]()
+    with pytest.raises(ImportError):
+        method(rosen, X0)

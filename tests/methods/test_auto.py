@@ -1,0 +1,114 @@
+"""The parts of the default method, each against an identity, and what they add up to."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import conicjax as cj
+from conicjax.core.method import Point
+from conicjax.curvature.base import Move
+from conicjax.curvature.corrections import corrected_pair, value_factor
+from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
+from conicjax.curvature.storage import Dense, Limited, Pair
+
+seeds = st.integers(0, 2**31)
+
+
+def spd(rng, n):
+    factor = rng.normal(size=(n, n))
+    return factor @ factor.T + np.eye(n)
+
+
+@pytest.mark.parametrize(("storage", "kept"), [(Dense(), 7), (Limited(memory=3), 3)])
+@given(seed=seeds)
+def test_a_storage_holds_the_bfgs_matrix_of_its_pairs(storage, kept, seed):
+    rng, n = np.random.default_rng(seed), 5
+    diagonal, v = rng.uniform(0.1, 2, n), rng.normal(size=n)
+    state, pairs = storage.init(jnp.zeros(n)), []
+    for k in range(10):
+        s = rng.normal(size=n)
+        y, rejected, clear = spd(rng, n) @ s, k == 7, k == 2
+        state = storage.add(state, Pair(s, y, jnp.asarray(0.0 if rejected else s @ y)), clear)
+        pairs = ([] if clear else pairs) + ([] if rejected else [(s, y)])
+    h = np.diag(diagonal)
+    for s, y in pairs[-kept:]:
+        factor = np.eye(n) - np.outer(s, y) / (s @ y)
+        h = factor @ h @ factor.T + np.outer(s, s) / (s @ y)
+    np.testing.assert_allclose(storage.apply(state, lambda q: diagonal * q, v), h @ v, atol=1e-10)
+
+
+def test_the_value_factor_gives_a_cubic_its_curvature_at_the_end():
+    f = np.polynomial.Polynomial([3, -2, 1, 0.25])
+    b = f.deriv()(1) - f.deriv()(0)
+    rho = value_factor(*map(jnp.asarray, (f(0) - f(1), f.deriv()(0), b, 0.0)))
+    assert rho * b == pytest.approx(f.deriv(2)(1))
+
+
+@given(seeds)
+def test_on_a_quadratic_a_corrected_pair_is_conjugate_and_still_a_secant(seed):
+    rng = np.random.default_rng(seed)
+    hessian, (x, s, last) = spd(rng, 4), rng.normal(size=(3, 4))
+    old, new = (Point(z, z @ hessian @ z / 2, hessian @ z) for z in (x, x + s))
+    move = Move(old, new, s, 1.0, 0.0)
+    pair, _ = corrected_pair(move, Pair(last, hessian @ last, last @ hessian @ last))
+    np.testing.assert_allclose(pair.s @ hessian @ last, 0, atol=1e-9)
+    np.testing.assert_allclose(pair.y, hessian @ pair.s, atol=1e-9)
+    np.testing.assert_allclose(pair.b, pair.s @ pair.y)
+
+
+def test_the_first_diagonal_follows_units_but_not_chance():
+    units = 2.0 ** np.array([-20, 0, 20])
+    np.testing.assert_allclose(guess_diagonal(3 * units, 5 / units).d, units**2)
+    x, g = np.random.default_rng(0).normal(size=(2, 1000))
+    np.testing.assert_array_equal(guess_diagonal(x, g).d, 1)
+
+
+@pytest.mark.parametrize("wary", [False, True])
+def test_the_diagonal_learns_a_separable_hessian(wary):
+    rng, hessian = np.random.default_rng(0), np.geomspace(1, 1e4, 20)
+    diagonal = guess_diagonal(jnp.ones(20), jnp.ones(20))
+    for _ in range(60):
+        s = rng.normal(size=20) / np.sqrt(hessian)
+        diagonal = learn_diagonal(diagonal, Pair(s, hessian * s, s @ (hessian * s)), wary)
+    np.testing.assert_allclose(diagonal.d * hessian, 1, rtol=0.01)
+
+
+def test_a_diagonal_that_is_only_noise_is_flattened():
+    rng = np.random.default_rng(0)
+    diagonal = Diagonal(jnp.exp(0.2 * rng.normal(size=500)), jnp.zeros(()))
+    for s in rng.normal(size=(10, 500)):
+        y = 2.5 * s - np.roll(s, 1) - np.roll(s, -1)
+        diagonal = learn_diagonal(diagonal, Pair(s, y, s @ y), wary=True)
+    assert np.std(np.log(diagonal.d)) < 0.03
+
+
+def test_coupled_variables_of_one_scale_cost_no_more_than_under_lbfgs():
+    def roughness(x, y):
+        return jnp.sum((x - y) ** 2) / 2 + jnp.sum(jnp.sqrt(jnp.diff(x) ** 2 + 0.01))
+
+    y = np.sign(np.sin(np.arange(20_000) / 700)) + 0.3 * np.random.default_rng(0).normal(
+        size=20_000
+    )
+    auto, lbfgs = (cj.minimize(roughness, y, (y,), name, gtol=1e-6) for name in ("auto", "lbfgs"))
+    assert auto.success and auto.num_evals <= lbfgs.num_evals
+
+
+@pytest.mark.parametrize("strength", [0.9, 10.0, 100.0])
+def test_a_conic_is_recognised(strength):
+    counts = []
+    for seed in range(9):
+        problem = cj.problems.random_conic(10, strength=strength, seed=seed)
+        result = cj.minimize(problem.fun, problem.x0, problem.args, history=True, max_steps=300)
+        error = np.linalg.norm(result.history.x - problem.minimiser, axis=1)
+        assert result.success
+        counts.append(result.history.num_evals[np.argmax(error < 1e-6 * error[0])])
+    assert np.median(counts) <= (20 if strength < 1 else 35)
+
+
+def test_memory_is_linear_in_the_size_of_a_large_problem():
+    x0 = jax.ShapeDtypeStruct((5000,), float)
+    result = jax.eval_shape(lambda x: cj.minimize(lambda x: jnp.sum(x**4), x), x0)
+    assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 35 * 5000

@@ -1,0 +1,255 @@
+import threading
+
+import chex
+import hypothesis
+import hypothesis.strategies as st
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import conicjax as cj
+from conicjax.solve import threads
+
+RNG = np.random.default_rng(0)
+STARTS, SHIFTS = RNG.uniform(-2, 2, (23, 2)), RNG.uniform(0.5, 1.5, 23)
+ANSWERS = np.stack([SHIFTS, SHIFTS**2], axis=1)
+
+
+def valley(x, shift):
+    return 10 * (x[1] - x[0] ** 2) ** 2 + (shift - x[0]) ** 2, x[0] + shift
+
+
+def bowl(x, centre):
+    return jnp.sum(jnp.cosh(x - centre))
+
+
+def solve(starts=STARTS, limits=40, **options):
+    """One program, with refills, for most tests."""
+    options |= {"max_steps": np.broadcast_to(limits, 23), "has_aux": True, "lanes": 4}
+    return cj.minimize_batch(valley, starts, SHIFTS, "bfgs", gtol=1e-9, history=True, **options)
+
+
+@pytest.fixture(autouse=True)
+def three_cores(monkeypatch):
+    monkeypatch.setattr(threads, "usable_cores", lambda: 3)
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_each_result_is_that_of_its_own_solve():
+    limits = np.where(np.arange(23) % 3, 40, np.arange(23) // 3)
+    batch = solve(limits=limits)
+    assert batch.state is None
+    assert set(batch.status.tolist()) == {cj.Status.CONVERGED, cj.Status.MAX_STEPS}
+    batch = jax.tree.map(np.asarray, batch)
+    for i in range(23):
+        options = {"gtol": 1e-9, "max_steps": 40, "has_aux": True, "history": True}
+        alone = cj.minimize(valley, STARTS[i], SHIFTS[i], "bfgs", **options)
+        alone = jax.tree.map(np.asarray, alone)
+        steps = min(limits[i], alone.num_steps)
+        assert batch.num_steps[i] == steps
+        assert batch.num_evals[i] == alone.history.num_evals[steps]
+        path = alone.history.x[np.minimum(np.arange(41), steps)]
+        np.testing.assert_allclose(batch.history.x[i], path, atol=1e-8)
+        np.testing.assert_allclose(batch.x[i], path[-1], atol=1e-8)
+        np.testing.assert_allclose(
+            (batch.value[i], batch.aux[i]), valley(batch.x[i], SHIFTS[i]), atol=1e-12
+        )
+
+
+@hypothesis.settings(max_examples=10)
+@hypothesis.given(st.sets(st.integers(0, 22), min_size=1), st.sampled_from([np.nan, np.inf]))
+def test_a_failing_problem_affects_no_other(failing, start):
+    bad = np.isin(np.arange(23), list(failing))
+    clean, mixed = jax.tree.map(np.asarray, (solve(), solve(np.where(bad[:, None], start, STARTS))))
+    np.testing.assert_array_equal(mixed.status[bad], cj.Status.NONFINITE)
+    np.testing.assert_array_equal(mixed.num_evals[bad], 1)
+    np.testing.assert_array_equal(mixed.num_evals[~bad], clean.num_evals[~bad])
+    np.testing.assert_allclose(mixed.x[~bad], ANSWERS[~bad], atol=1e-7)
+
+
+def test_threads_change_no_result_and_a_second_call_compiles_nothing(compilations, monkeypatch):
+    threaded = solve()
+    monkeypatch.setattr(threads, "usable_cores", lambda: 1)
+    chex.assert_trees_all_close(threaded, solve(), atol=1e-10)
+    assert compilations
+    compilations.clear()
+    solve(STARTS + 1)
+    assert not compilations
+
+
+def test_threads_run_at_once_under_grad_with_the_callers_settings(monkeypatch):
+    meeting, run, x64 = threading.Barrier(3, timeout=60), jax.stages.Compiled.__call__, []
+
+    def meet_and_run(*args):
+        meeting.wait()
+        x64.append(jax.enable_x64.value)
+        return run(*args)
+
+    def total(weight):
+        # A copy, as JAX remembers the dtype that it gave a NumPy array under x64.
+        result = cj.minimize_batch(
+            lambda x, shift: jnp.exp(x) - weight * shift * x, 0.0, SHIFTS.copy(), "bfgs", lanes=4
+        )
+        return jnp.sum(result.x), result.x
+
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", meet_and_run)
+    with jax.enable_x64(False):
+        slope, x = jax.grad(total, has_aux=True)(2.0)
+    assert x64 == [False] * 3
+    assert x.dtype == np.float32
+    np.testing.assert_allclose(x, np.log(2 * SHIFTS), atol=1e-4)
+    np.testing.assert_allclose(slope, 23 / 2, rtol=1e-3)
+
+
+@hypothesis.settings(max_examples=4)
+@hypothesis.given(st.integers(1, 40), st.integers(1, 7))
+@hypothesis.example(23, 3)
+def test_dealing_and_collecting_restore_the_order(size, hands):
+    @jax.jit
+    def round_trip():
+        slots, real = zip(*(threads.deal(size, i, hands) for i in range(hands)), strict=True)
+        return threads.collect(list(slots), size), sum(real)
+
+    order, real = round_trip()
+    assert (order.tolist(), real) == (list(range(size)), size)
+
+
+def test_a_slow_problem_delays_no_other_and_progress_counts(capsys):
+    evaluated = []
+
+    def fun(x, number):
+        jax.debug.callback(lambda n: evaluated.append((int(n), threading.current_thread())), number)
+        return jnp.where(number == 0, valley(x, 1.0)[0], 0.0)
+
+    for _ in range(2):
+        evaluated.clear()
+        args, axes = np.arange(5), (None, 0)
+        result = cj.minimize_batch(
+            fun, [-3.0, -3.0], args, "bfgs", in_axes=axes, lanes=2, progress=True
+        )
+        jax.effects_barrier()
+        assert capsys.readouterr().err.splitlines() == [
+            f"{count} of 5 problems finished" for count in range(1, 6)
+        ]
+    numbers = [number for number, _ in evaluated]
+    # All the quick problems passed through the second lane while the slow one was still running.
+    assert numbers[: numbers.index(4)].count(0) < result.num_evals[0]
+    assert not any(thread.name.startswith("conicjax") for _, thread in evaluated)
+
+
+def test_one_lane_counts_its_problems_too(capsys):
+    result = cj.minimize_batch(bowl, 0 * STARTS[:5], STARTS[:5], "cg", lanes=1, progress=True)
+    jax.effects_barrier()
+    np.testing.assert_allclose(result.x, STARTS[:5], atol=1e-6)
+    assert capsys.readouterr().err.splitlines()[-1] == "5 of 5 problems finished"
+
+
+def test_in_axes_takes_prefixes_other_axes_and_anything_that_is_no_array():
+    def fun(x, data, link, name, count):
+        assert name == "cosh"
+        return jnp.sum(link(x["v"] - data["centre"])[:count]) + (x["s"] - data["shared"][0]) ** 2
+
+    x0 = {"v": np.zeros((2, 3), np.float32), "s": np.float32(0)}
+    data = {"centre": STARTS[:3].T, "shared": np.array([4.0])}
+    in_axes = (-1, {"centre": 1, "shared": None}, 0, 0, 0)
+    result = cj.minimize_batch(fun, x0, (data, jnp.cosh, "cosh", 2), "bfgs", in_axes=in_axes)
+    assert result.x["v"].dtype == np.float32
+    np.testing.assert_allclose(result.x["v"], STARTS[:3], atol=1e-4)
+    np.testing.assert_allclose(result.x["s"], [4, 4, 4], atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [0, 1])
+def test_the_smallest_batches(size):
+    result = cj.minimize_batch(bowl, np.zeros((size, 2)), STARTS[:size], "bfgs")
+    np.testing.assert_allclose(result.x, STARTS[:size], atol=1e-7)
+    assert (result.x.shape, result.status.shape) == ((size, 2), (size,))
+
+
+def test_bounds_differ_between_problems_and_carry_derivatives():
+    lower, upper = np.array([-1.0, -np.inf]), np.linspace(-0.5, 1.5, 23)[:, None]
+
+    def total(upper):
+        result = cj.minimize_batch(bowl, 0 * STARTS, STARTS, bounds=(lower, upper), lanes=4)
+        return jnp.sum(jnp.where(result.success[:, None], result.x, 0)), result
+
+    upper[5] = -2.0  # crossed, which traced bounds can only report by a status
+    slopes, result = jax.jit(jax.grad(total, has_aux=True))(upper)
+    good, held = np.arange(23) != 5, upper < STARTS
+    np.testing.assert_array_equal(result.success, good)
+    np.testing.assert_allclose(result.x[good], np.clip(STARTS, lower, upper)[good], atol=1e-7)
+    assert np.all(np.asarray(result.x == upper)[held & good[:, None]])
+    np.testing.assert_allclose(slopes[:, 0], good * held.sum(axis=1), atol=1e-9)
+
+
+def test_unrolled_derivatives_are_those_of_the_steps():
+    def total(shifts):
+        options = {"differentiate": "unrolled", "max_steps": 1, "lanes": 2}
+        return cj.minimize_batch(bowl, np.ones(3), shifts, cj.bfgs(initial=0.5), **options).x
+
+    # One step from x = 1 ends at 1 − sinh(1 − shift)/2.
+    x, slopes = jax.jvp(total, (SHIFTS[:3],), (np.ones(3),))
+    np.testing.assert_allclose(x, 1 - np.sinh(1 - SHIFTS[:3]) / 2)
+    np.testing.assert_allclose(slopes, np.cosh(1 - SHIFTS[:3]) / 2)
+
+
+def test_a_callback_stops_only_its_own_problem():
+    def stop_on_the_right(result):
+        return result.x[0] > 0
+
+    centres = np.array([[3.0, 1.0], [-3.0, 1.0]])
+    result = cj.minimize_batch(bowl, 0 * centres, centres, "bfgs", callback=stop_on_the_right)
+    assert (result.status[0], result.num_steps[0]) == (cj.Status.STOPPED, 1)
+    np.testing.assert_allclose(result.x[1], centres[1], atol=1e-7)
+
+
+def test_memory_beyond_inputs_and_results_is_set_by_the_lanes():
+    def extra_bytes(size):
+        def loss(penalties):
+            def fun(x, rows, penalty):
+                return jnp.sum(jnp.cosh(rows @ x - 1)) + penalty * x @ x
+
+            args, axes = (np.ones((500, 2)), penalties), (None, None, 0)
+            return cj.minimize_batch(fun, np.zeros(2), args, "bfgs", in_axes=axes, lanes=8).x.sum()
+
+        program = jax.jit(jax.grad(loss)).lower(jax.ShapeDtypeStruct((size,), float)).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    # One evaluation holds 500 numbers or more for each problem, and a result holds about 8.
+    assert extra_bytes(100_000) < 100_000 * 8 * 20
+
+
+def attempt(x0=STARTS, args=(STARTS,), **options):
+    return lambda: cj.minimize_batch(bowl, x0, args, **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (attempt(args=(STARTS[0],)), ValueError, r"23 in x0, 2 in args\[0\]"),
+        (attempt(in_axes=None), ValueError, "call minimize"),
+        (attempt(in_axes=(0, 0, 0)), ValueError, "each of the 1 args"),
+        (attempt(in_axes=(0, 2)), ValueError, r"axis 2 of args\[0\]"),
+        (attempt(in_axes=(0, "0")), TypeError, "integers and None"),
+        (attempt(gtol=np.ones(5)), ValueError, r"gtol has shape \(5,\)"),
+        (attempt(bounds=(np.zeros((5, 2)), None)), ValueError, r"bound has shape \(5, 2\)"),
+        (attempt(method=cj.broyden(np.ones(5))), ValueError, r"theta has shape \(5,\)"),
+        (attempt(lanes=0), ValueError, "lanes must be at least 1"),
+        (attempt(gtoll=1.0), TypeError, "Did you mean 'gtol'"),
+    ],
+)
+def test_wrong_use_is_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
