@@ -1,0 +1,34 @@
+import re
+
+import numpy as np
+
+from conicjax.cli import demo
+
+
+def gauss_newton(resamples):
+    b = np.tile(demo.CERTIFIED, (len(resamples), 1))
+    for _ in range(20):
+        decay = np.exp(-b[:, 1:] * demo.X)
+        jacobian = np.stack([1 - decay, b[:, :1] * demo.X * decay], axis=-1)
+        residuals = (resamples - b[:, :1] * (1 - decay))[..., None]
+        b = b + np.linalg.solve(jacobian.mT @ jacobian, jacobian.mT @ residuals)[..., 0]
+    return b
+
+
+def test_demo_matches_nist_and_an_independent_bootstrap(desk):
+    result = desk.call("demo")
+    rows = [line.split()[1:] for line in result.stdout.splitlines() if re.match(r"b\d ", line)]
+    fit, intervals = np.array(rows[:2], float), np.array(rows[2:], float)
+    assert result.exit_code == 0
+    np.testing.assert_allclose(fit[:, 1], [238.94212918, 0.00055015643181], rtol=1e-7)
+    assert not re.search(r"\de[-+]", result.stdout)
+    assert "NIST" in result.stdout
+    assert re.search(r"Compile: [\d.]+ s\. Run: [\d.]+ s", result.stdout)
+    counts = re.findall(r"([\d,]+)  [A-Z_]+:", result.stdout)
+    assert sum(int(count.replace(",", "")) for count in counts) == 4096
+    assert not any(desk.path.iterdir())
+
+    refits = gauss_newton(demo.resample(demo.CERTIFIED))
+    np.testing.assert_allclose(intervals[:, :2].T, np.percentile(refits, [2.5, 97.5], 0), rtol=1e-4)
+    # NIST's certified standard deviations come from the linearised model.
+    np.testing.assert_allclose(intervals[:, 2], [2.7070075241, 7.2668688436e-6], rtol=0.05)
