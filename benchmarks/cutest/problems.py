@@ -1,0 +1,67 @@
+"""The CUTEst problems, as the package sif2jax implements them."""
+
+import csv
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+HERE = Path(__file__).parent
+SMALL_LIMIT = 200
+
+
+class Problem(NamedTuple):
+    name: str
+    x0: np.ndarray
+    f_ref: float  # the lowest value that long runs found; it is not certified
+    value_and_grad: Any
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def _unexecuted(package: str) -> Any:
+    if package not in sys.modules:
+        sys.modules[package] = importlib.util.module_from_spec(importlib.util.find_spec(package))
+    return sys.modules[package]
+
+
+def _source(name: str, families: list[str]) -> Any:
+    # Importing all of sif2jax takes minutes, so its two parent packages are left unexecuted.
+    top = _unexecuted("sif2jax")
+    _unexecuted("sif2jax.cutest")
+    bases = vars(importlib.import_module("sif2jax._problem"))
+    vars(top).update({key: item for key, item in bases.items() if key.startswith("Abstract")})
+    modules = (importlib.import_module(f"sif2jax.cutest.{family}") for family in families)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))()
+
+
+def _rows(file: str) -> list[dict[str, str]]:
+    with open(HERE / file) as lines:
+        return list(csv.DictReader(lines))
+
+
+def make_problem(source: Any, f_ref: float, bounded: bool = False) -> Problem:
+    args = source.args
+    function = jax.jit(jax.value_and_grad(lambda x: source.objective(x, args)))
+    x0, bounds = np.asarray(source.y0, float), None
+    if bounded:
+        bounds = tuple(np.asarray(side, float) for side in source.bounds)
+        x0 = np.clip(x0, *bounds)
+    return Problem(source.name, x0, f_ref, function, bounds)
+
+
+def load(which: str) -> list[Problem]:
+    """The "small", "large" or "bounded" set."""
+    bounded = which == "bounded"
+    if bounded:
+        families, rows = ["_bounded_minimisation", "_quadratic_problems"], _rows("bounded.csv")
+    else:
+        families, large = ["_unconstrained_minimisation"], which == "large"
+        rows = [row for row in _rows("reference.csv") if (int(row["n"]) > SMALL_LIMIT) == large]
+    return [
+        make_problem(_source(row["problem"], families), float(row["f_ref"]), bounded)
+        for row in rows
+    ]

@@ -1,0 +1,238 @@
+"""Our time beside the peers', in float64 and in one process: `python -m benchmarks.speed`.
+
+A figure is the time of the fastest peer over ours, as a geometric mean over a kind's workloads.
+A run counts only if 99.5% of its problems end with max|g| ≤ 1e-5.
+"""
+
+import argparse
+import statistics
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import conicjax as cj
+from benchmarks import workloads
+from benchmarks.contenders import GTOL, JAX_PEERS, OPTIMISTIX, Solve, ours, scipy_solver
+from benchmarks.timing import Row, machine, median_seconds, seconds_of, speed_up, table
+from benchmarks.workloads import Workload
+
+# Every solver has the same limit on steps. Under vmap one problem that never stops costs a peer
+# the whole limit, so that of a batch is kept low. The tables show who reaches it.
+BATCH_LIMIT, SINGLE_LIMIT = 1000, 10_000
+CHUNK = 64
+TARGETS = {"batch": 5.0, "single": 1.3, "large": 1.5, "gradient": 2.0, "compile": 0.8}
+
+Settings = argparse.Namespace
+Tables = Iterator[tuple[Workload, list[Row]]]
+
+
+def timed(name: str, role: str, solve: Solve, work: Workload, settings: Settings) -> Row:
+    seconds, (x, steps) = median_seconds(lambda: solve(*work.inputs), settings.runs)
+    return Row(name, role, seconds, work.solved(x), int(np.max(steps)))
+
+
+def peers(solvers: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    wanted = settings.peers.lower()
+    return {name: solver for name, solver in solvers.items() if wanted in name.lower()}
+
+
+def our_batch(work: Workload, settings: Settings, x0: Array, *args: Array) -> cj.Result:
+    options = {"gtol": GTOL, "max_steps": BATCH_LIMIT, "lanes": settings.lanes}
+    return cj.minimize_batch(work.fun, x0, args, settings.method, in_axes=work.in_axes, **options)
+
+
+def chunked(solve: Solve, work: Workload) -> Solve:
+    def run(*inputs: Array) -> Any:
+        whole = work._replace(inputs=inputs)
+        return lax.map(lambda i: solve(*whole.take(i)), jnp.arange(work.size), batch_size=CHUNK)
+
+    return run
+
+
+def floor(work: Workload, evaluations: int, settings: Settings) -> Row:
+    """Our evaluations, times the cost of one in a compiled loop that does nothing else."""
+    evaluate, (x, *args), width = jax.value_and_grad(work.fun), work.inputs, 1
+    if work.in_axes is not None:
+        width = min(CHUNK, work.size)
+        x, *args = work.take(slice(width))
+        x = jnp.broadcast_to(x, (width, x.shape[-1]))
+        evaluate = jax.vmap(evaluate, (0, *work.in_axes[1:]))
+    repeats = min(max(evaluations // width, 1), 1000)
+
+    @jax.jit
+    def repeat(x: Array, zero: Array, *args: Array) -> Array:
+        def again(_: int, x: Array) -> Array:
+            f, g = evaluate(x, *args)
+            return x + zero * (g + f[..., None])
+
+        return lax.fori_loop(0, repeats, again, x)
+
+    zero = jnp.zeros(())
+    seconds, _ = median_seconds(lambda: repeat(x, zero, *args), settings.runs)
+    name = f"floor: {evaluations:,} evaluations, one loop"
+    return Row(name, "note", seconds * evaluations / (repeats * width))
+
+
+def batch(settings: Settings) -> Tables:
+    for work in workloads.batches(settings.scale, settings.seed):
+
+        def lanes(*inputs: Array, work: Workload = work) -> Any:
+            result = our_batch(work, settings, *inputs)
+            return result.x, result.num_steps
+
+        plain = jax.vmap(partial(ours, settings.method, work.fun, BATCH_LIMIT), work.in_axes)
+        rows = [
+            timed("minimize_batch", "ours", lanes, work, settings),
+            timed("minimize_batch under jit", "note", jax.jit(lanes), work, settings),
+            timed("minimize under jit(vmap)", "note", jax.jit(plain), work, settings),
+        ]
+        for name, peer in peers(JAX_PEERS, settings).items():
+            solve = partial(peer, work.fun, BATCH_LIMIT)
+            whole, parts = jax.jit(jax.vmap(solve, work.in_axes)), jax.jit(chunked(solve, work))
+            rows.append(timed(name, "peer", whole, work, settings))
+            rows.append(timed(f"{name} in chunks of {CHUNK}", "chunked", parts, work, settings))
+        evaluations = int(our_batch(work, settings, *work.inputs).num_evals.sum())
+        yield work, [*rows, floor(work, evaluations, settings)]
+
+
+def alone(work: Workload, compiled: list[str], scipy: list[str], settings: Settings) -> list[Row]:
+    solvers = {name: jax.jit(partial(JAX_PEERS[name], work.fun, SINGLE_LIMIT)) for name in compiled}
+    solvers |= {f"SciPy {name}": scipy_solver(name, work.fun, SINGLE_LIMIT) for name in scipy}
+    solve = jax.jit(partial(ours, settings.method, work.fun, SINGLE_LIMIT))
+    x0, *args = work.inputs
+    result = cj.minimize(work.fun, x0, tuple(args), settings.method, gtol=GTOL)
+    return [
+        timed("minimize under jit", "ours", solve, work, settings),
+        *(timed(name, "peer", s, work, settings) for name, s in peers(solvers, settings).items()),
+        floor(work, int(result.num_evals), settings),
+    ]
+
+
+def single(settings: Settings) -> Tables:
+    for work in workloads.singles(settings.seed):
+        yield work, alone(work, list(JAX_PEERS), ["BFGS", "L-BFGS-B"], settings)
+
+
+def large(settings: Settings) -> Tables:
+    work = workloads.denoise(max(round(200_000 * settings.scale), 20), settings.seed)
+    yield work, alone(work, ["optax L-BFGS"], ["L-BFGS-B"], settings)
+
+
+def gradient(settings: Settings) -> Tables:
+    """d(unpenalised loss at the solution)/d(penalty). A wrong derivative counts as unsolved."""
+    work = workloads.batches(settings.scale, settings.seed)[-1]
+    x0, features, signs, penalties = work.inputs
+
+    def lanes(*inputs: Array) -> Any:
+        result = our_batch(work, settings, *inputs)
+        return result.x, result.num_steps
+
+    @jax.jit
+    def losses(x: Array) -> Array:
+        return jnp.sum(jax.vmap(workloads.logistic_loss, (0, None, None))(x, features, signs))
+
+    @jax.jit
+    @jax.vmap
+    def by_formula(w: Array, penalty: Array) -> Array:
+        hessian = jax.hessian(work.fun)(w, features, signs, penalty)
+        return -jax.grad(workloads.logistic_loss)(w, features, signs) @ jnp.linalg.solve(hessian, w)
+
+    def row(name: str, role: str, solve: Solve, wrap: Callable[[Any], Any] = jax.jit) -> Row:
+        def loss(penalties: Array, *shared: Array) -> tuple[Array, Any]:
+            x, steps = solve(*shared, penalties)
+            return losses(x), (x, steps)
+
+        call = partial(wrap(jax.grad(loss, has_aux=True)), penalties, x0, features, signs)
+        seconds, (slopes, (x, steps)) = median_seconds(call, settings.runs)
+        right = float(np.mean(np.isclose(slopes, by_formula(x, penalties), rtol=1e-4, atol=0)))
+        return Row(name, role, seconds, min(work.solved(x), right), int(np.max(steps)))
+
+    rows = [
+        row("grad of minimize_batch", "ours", lanes, wrap=lambda call: call),
+        row("grad of minimize_batch under jit", "note", lanes),
+    ]
+    for name, peer in peers(OPTIMISTIX, settings).items():
+        solve = partial(peer, work.fun, BATCH_LIMIT)
+        rows.append(row(name, "peer", jax.vmap(solve, work.in_axes)))
+        rows.append(row(f"{name} in chunks of {CHUNK}", "chunked", chunked(solve, work)))
+    yield work, rows
+
+
+def compilation(settings: Settings) -> Tables:
+    """Tracing and compiling one solve of each batch problem, from empty caches."""
+
+    def row(name: str, role: str, solve: Solve, work: Workload) -> Row:
+        jitted, times = jax.jit(partial(solve, work.fun, BATCH_LIMIT)), []
+        x, steps = jitted(*work.inputs)  # which also pays for imports
+        for _ in range(min(settings.runs, 3)):
+            jax.clear_caches()
+            times.append(seconds_of(lambda: jitted.lower(*work.inputs).compile()))
+        return Row(name, role, statistics.median(times), work.solved(x), int(steps))
+
+    for work in map(Workload.middle, workloads.batches(seed=settings.seed)):
+        rows = [row("minimize", "ours", partial(ours, settings.method), work)]
+        rows += [row(name, "peer", s, work) for name, s in peers(JAX_PEERS, settings).items()]
+        yield work, rows
+
+
+KINDS: dict[str, Callable[[Settings], Tables]] = {
+    "batch": batch,
+    "single": single,
+    "large": large,
+    "gradient": gradient,
+    "compile": compilation,
+}
+
+
+def summary(label: str, figures: dict[str, float | None]) -> str:
+    """One line. A workload with no figure leaves the kind without a mean."""
+    known = [figure for figure in figures.values() if figure is not None]
+    mean = f"{statistics.geometric_mean(known):.2f}" if len(known) == len(figures) else "none"
+    each = (f"{name} {'none' if f is None else f'{f:.2f}'}" for name, f in figures.items())
+    return f"  {label:<34}{mean:>6}   ({', '.join(each)})"
+
+
+def read_settings(argv: list[str] | None) -> Settings:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("kinds", nargs="*", help=f"any of {', '.join(KINDS)}; by default, all")
+    parser.add_argument("--method", default="auto", choices=cj.METHODS, metavar="NAME")
+    parser.add_argument("--peers", default="", help="only peers with this in their name")
+    parser.add_argument("--runs", type=int, default=5, help="timed runs of each solver")
+    parser.add_argument("--scale", type=float, default=1.0, help="times the batch sizes and n")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--lanes", type=int, help="in place of the default of minimize_batch")
+    settings = parser.parse_args(argv)
+    if wrong := set(settings.kinds) - set(KINDS):
+        parser.error(f"unknown kind {wrong.pop()!r}: choose from {', '.join(KINDS)}")
+    if settings.runs < 1:
+        parser.error("--runs must be at least 1")
+    return settings
+
+
+def main(argv: list[str] | None = None) -> None:
+    settings = read_settings(argv)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    chosen = {name: value for name, value in vars(settings).items() if value and name != "kinds"}
+    print(machine(), ", ".join(f"{name} {value}" for name, value in chosen.items()), sep="\n")
+    lines = []
+    for kind in settings.kinds or KINDS:
+        tables = {}
+        for work, rows in KINDS[kind](settings):
+            print(f"\n{table(f'{kind}: {work.name}', rows)}", flush=True)
+            tables[work.name] = rows
+        figures = {name: speed_up(rows) for name, rows in tables.items()}
+        lines.append(summary(f"{kind} (target {TARGETS[kind]:g})", figures))
+        if kind in ("batch", "gradient"):
+            figures = {name: speed_up(rows, "chunked") for name, rows in tables.items()}
+            lines.append(summary("  against the peers in chunks", figures))
+    print("\nThe fastest peer's time over ours", *lines, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
