@@ -1,0 +1,53 @@
+"""Every example in the manual and in the docstrings runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import conicjax as cj
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MODULES = [
+    m.name for m in pkgutil.walk_packages(cj.__path__, "conicjax.") if "__main__" not in m.name
+]
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text = page.read_text(encoding="utf-8")
+    prose = re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", prose):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for block in re.findall(r"^```python\n(.*?)^```", text, flags=re.DOTALL | re.MULTILINE):
+        exec(compile(block, name_of(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        m
+        for m in map(importlib.import_module, MODULES)
+        if ">>>" in Path(m.__file__).read_text(encoding="utf-8")
+    ],
+    ids=lambda m: m.__name__,
+)
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in dir(cj) if not re.search(rf"`{name}\b", text)] == []
+    assert set(cj.METHODS) <= set(dir(cj))
