@@ -11,6 +11,7 @@ import numpy as np
 import scipy.optimize
 
 import conicjax as cj
+from benchmarks.counts import ratio
 from conicjax.problems import Problem, random_conic
 
 STRENGTHS = (0.9, 0.99, 10.0, 100.0)
@@ -76,10 +77,9 @@ def main() -> None:
     print(f"| Method | {' | '.join(f'{s:g}' for s in STRENGTHS)} | Unsolved | Ratio to SciPy |")
     print("|---" * (len(STRENGTHS) + 3) + "|")
     for name, table in counts.items():
-        both = np.isfinite(table) & np.isfinite(counts["SciPy BFGS"])
-        ratio = np.exp(np.mean(np.log(table[both] / counts["SciPy BFGS"][both])))
+        over_scipy = ratio(table, counts["SciPy BFGS"])
         medians = " | ".join(f"{median:g}" for median in np.median(table, axis=1))
-        print(f"| {name} | {medians} | {np.isinf(table).sum()} | {ratio:.2f} |")
+        print(f"| {name} | {medians} | {np.isinf(table).sum()} | {over_scipy:.2f} |")
 
 
 if __name__ == "__main__":

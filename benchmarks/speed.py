@@ -17,7 +17,7 @@ from jax import Array, lax
 
 import conicjax as cj
 from benchmarks import workloads
-from benchmarks.contenders import GTOL, JAX_PEERS, OPTIMISTIX, Solve, ours, scipy_solver
+from benchmarks.contenders import GTOL, JAX_PEERS, OPTIMISTIX, Answer, Solve, ours, scipy_solver
 from benchmarks.timing import Row, machine, median_seconds, seconds_of, speed_up, table
 from benchmarks.workloads import Workload
 
@@ -44,6 +44,11 @@ def peers(solvers: dict[str, Any], settings: Settings) -> dict[str, Any]:
 def our_batch(work: Workload, settings: Settings, x0: Array, *args: Array) -> cj.Result:
     options = {"gtol": GTOL, "max_steps": BATCH_LIMIT, "lanes": settings.lanes}
     return cj.minimize_batch(work.fun, x0, args, settings.method, in_axes=work.in_axes, **options)
+
+
+def our_answer(work: Workload, settings: Settings, *inputs: Array) -> Answer:
+    result = our_batch(work, settings, *inputs)
+    return result.x, result.num_steps
 
 
 def chunked(solve: Solve, work: Workload) -> Solve:
@@ -80,11 +85,7 @@ def floor(work: Workload, evaluations: int, settings: Settings) -> Row:
 
 def batch(settings: Settings) -> Tables:
     for work in workloads.batches(settings.scale, settings.seed):
-
-        def lanes(*inputs: Array, work: Workload = work) -> Any:
-            result = our_batch(work, settings, *inputs)
-            return result.x, result.num_steps
-
+        lanes = partial(our_answer, work, settings)
         plain = jax.vmap(partial(ours, settings.method, work.fun, BATCH_LIMIT), work.in_axes)
         rows = [
             timed("minimize_batch", "ours", lanes, work, settings),
@@ -127,10 +128,7 @@ def gradient(settings: Settings) -> Tables:
     """d(unpenalised loss at the solution)/d(penalty). A wrong derivative counts as unsolved."""
     work = workloads.batches(settings.scale, settings.seed)[-1]
     x0, features, signs, penalties = work.inputs
-
-    def lanes(*inputs: Array) -> Any:
-        result = our_batch(work, settings, *inputs)
-        return result.x, result.num_steps
+    lanes = partial(our_answer, work, settings)
 
     @jax.jit
     def losses(x: Array) -> Array:

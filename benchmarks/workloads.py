@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import conicjax as cj
+
 
 class Workload(NamedTuple):
     name: str
@@ -42,8 +44,7 @@ def _workload(name: str, fun: Any, *inputs: Any, in_axes: Any = None) -> Workloa
     return Workload(name, fun, tuple(map(jnp.asarray, inputs)), in_axes)
 
 
-def rosenbrock(x: Array) -> Array:
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+rosenbrock = cj.problems.chained_rosenbrock().fun  # takes any n
 
 
 def multistart(size: int = 4096, seed: int = 0) -> Workload:

@@ -14,8 +14,10 @@ import jax
 import numpy as np
 
 import conicjax as cj
+from benchmarks.counts import ratio
 from benchmarks.cutest import problems, solvers
-from benchmarks.cutest.referee import Referee
+from benchmarks.cutest.problems import Problem
+from benchmarks.cutest.referee import TOLERANCES, Referee
 
 JAX_PEERS = ["optax_lbfgs", "optimistix_lbfgs", "optimistix_bfgs", "jax_bfgs"]
 
@@ -28,10 +30,12 @@ TABLES = {
     "bounded": ("bounded", "float64", ["scipy_lbfgsb", "auto", "lbfgs"]),
 }
 
+Costs = dict[str, np.ndarray]  # for each solver, its evaluations on each problem
+
 load = functools.lru_cache(maxsize=1)(problems.load)
 
 
-def start(problem, seed):
+def start(problem: Problem, seed: int) -> np.ndarray:
     """The standard start, or for a seed above 0 that start with 5% of noise in each variable."""
     if seed == 0:
         return problem.x0
@@ -40,12 +44,7 @@ def start(problem, seed):
     return x0 if problem.bounds is None else np.clip(x0, *problem.bounds)
 
 
-def ratio(costs, reference):
-    both = np.isfinite(costs) & np.isfinite(reference)
-    return np.exp(np.mean(np.log(costs[both] / reference[both])))
-
-
-def compare(table, names, seed, verbose):
+def compare(table: str, names: list[str] | None, seed: int, verbose: bool) -> Costs:
     which, dtype, default_names = TABLES[table]
     names, cases = names or default_names, load(which)
     print(f"\n{table}: {len(cases)} problems, {dtype}, seed {seed}")
@@ -62,9 +61,9 @@ def compare(table, names, seed, verbose):
     return costs
 
 
-def can_be_lowered(referee, x, f):
+def can_be_lowered(referee: Referee, x: np.ndarray, f: float) -> bool:
     """Whether either of SciPy's methods, started at x, solves the problem at a lower value."""
-    on_f = 1e-8 if referee.dtype == "float64" else 1e-4
+    on_f, _ = TOLERANCES[referee.dtype]
     for name in ("scipy_bfgs", "scipy_lbfgsb"):
         # No point counts as solved, so the peer runs until it can do no more.
         polisher = Referee(referee.problem._replace(f_ref=-np.inf), halt=False)
@@ -75,7 +74,7 @@ def can_be_lowered(referee, x, f):
     return False
 
 
-def audit_stopping(dtype, seed):
+def audit_stopping(dtype: str, seed: int) -> None:
     """Run `auto` with default options, and hold its status against the referee and the peers."""
     print(f"\nstopping: the default rule on the small set, {dtype}, seed {seed}")
     run, statuses = solvers.ours("auto"), collections.Counter()
@@ -104,7 +103,7 @@ def audit_stopping(dtype, seed):
     )
 
 
-def save_profiles(tables, path):
+def save_profiles(tables: dict[str, Costs], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(5.5 * len(tables), 4), layout="constrained")
@@ -118,7 +117,7 @@ def save_profiles(tables, path):
     print(f"\nPerformance profiles are in {path}")
 
 
-def main():
+def main() -> None:
     choices = [*TABLES, "stopping"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
