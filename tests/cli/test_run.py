@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -70,6 +71,15 @@ def test_example(desk, config):
     assert desk.files(out) == {"run.json", "results.csv", "results.npz"} | plots
     columns = [[float(row[name]) for name in arrays["variables"]] for row in desk.rows(out)]
     np.testing.assert_array_equal(np.reshape(columns, arrays["x"].shape), arrays["x"])
+
+
+def test_the_config_in_the_manual(desk):
+    page = (desk.root / "docs/command-line.md").read_text(encoding="utf-8")
+    [config] = re.findall(r"^```toml\n(.*?)^```", page, flags=re.DOTALL | re.MULTILINE)
+    desk.write("job.toml", config)
+    desk.write("models.py", (desk.root / "configs/models.py").read_text(encoding="utf-8"))
+    assert desk.call("run", "job.toml").exit_code == 0
+    assert len(desk.rows()) == 300
 
 
 def test_every_axis_at_once_with_failures_in_float32(desk):
