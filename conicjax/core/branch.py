@@ -25,12 +25,17 @@ def _split_over_lanes(
     return (_split(jnp.any(condition))[0], condition), (False, batched[0])
 
 
+def in_any_lane(condition: Array) -> Array:
+    """One flag for all lanes of a vmap, so that a cond on it still skips work."""
+    return _split(condition)[0]
+
+
 def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where the condition holds, else `otherwise`.
 
     A batched `lax.cond` runs both branches. This skips `compute` unless some lane needs it.
     """
-    anywhere = _split(condition)[0]
+    anywhere = in_any_lane(condition)
     # Asked inside the branch, the second answer is a constant that removes the select.
     return lax.cond(
         anywhere, lambda: select(_split(condition)[1], compute(), otherwise), lambda: otherwise

@@ -15,6 +15,7 @@ from conicjax.core.jaxprs import all_equations
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
 from conicjax.core.method import Point
+from conicjax.solve.branches import transposable
 from conicjax.solve.objective import Objective, Outputs
 from conicjax.solve.tangents import Selection
 
@@ -107,6 +108,7 @@ def _blocks_reverse_mode(objective: Objective) -> bool:
 
 def in_both_modes(objective: Objective) -> Objective:
     """The objective, with the same leaves, in a form that both modes pass through."""
+    objective = objective.replace(jaxpr=transposable(objective.jaxpr))
     if _holds(objective.jaxpr, "while") and _blocks_reverse_mode(objective):
         return _Looping(**vars(objective))
     if _holds(objective.jaxpr, "custom_vjp_call"):

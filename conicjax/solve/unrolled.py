@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conicjax.core.branch import in_any_lane
 from conicjax.core.method import Point
 from conicjax.core.module import Module, select, static
 from conicjax.core.status import Status
+from conicjax.solve.branches import call_transposably
 from conicjax.solve.engine import EngineState, is_running
 from conicjax.solve.loop import Loop
 from conicjax.solve.modes import in_both_modes
@@ -92,7 +94,8 @@ def _silent(loop: Loop, moving: Selection) -> Loop:
 
 def _turn(loop: Loop, moving: Selection, state: EngineState, active: Array) -> EngineState:
     """A turn of an active lane. Whatever a finished one computes reaches no derivative."""
-    return select(active, moving.gate(active, loop).turn(gate(active, state)), state)
+    after = call_transposably(moving.gate(active, loop).turn, gate(active, state))
+    return select(active, after, state)
 
 
 def _last_step(end: EngineState, until: Array | None) -> Array:
@@ -106,15 +109,6 @@ def _turn_bound(loop: Loop, steps: int | None) -> int:
         return 1
     per_gradient = 2 * loop.engine.layout.size + 1 if loop.options.grad == "differences" else 1
     return (TURNS_PER_STEP * steps + SPARE_TURNS) * per_gradient
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    """One flag for all lanes of a vmap, so that a cond on it still skips work."""
-    return flag
-
-
-_in_any_lane.def_vmap(lambda size, batched, flags: (_in_any_lane(jnp.any(flags)), False))
 
 
 def _replay(
@@ -136,7 +130,7 @@ def _replay(
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def part(state: EngineState, _: None) -> tuple[EngineState, None]:
-            needed = _in_any_lane(unfinished(state))
+            needed = in_any_lane(unfinished(state))
             return lax.cond(needed, functools.partial(block, level - 1), lambda s: s, state), None
 
         return lax.scan(part, state, length=width)[0]
