@@ -37,7 +37,7 @@ def transposable(code: Any) -> Any:
         return code
     if not any(equation.primitive is cond_p for equation in all_equations(code.eqns)):
         return code  # the same object, so that JAX's caches still know it
-    if isinstance(code, ClosedJaxpr):
+    if getattr(code, "jaxpr", code) is not code:  # only JAX 0.10 wraps a jaxpr to close it
         return code.replace(jaxpr=transposable(code.jaxpr))
     alike: set[int] = set()  # the ids of what `only_if` has already made the same for all lanes
     equations = []
