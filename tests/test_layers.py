@@ -6,6 +6,7 @@ from pathlib import Path
 import conicjax
 
 LAYERS = [
+    "jaxtools",
     "core",
     "models",
     "curvature",

@@ -20,9 +20,9 @@ from conicjax.cli.user_code import UserCode
 from conicjax.cli.variables import Variables, as_arrays
 from conicjax.core.layout import Layout, as_variables
 from conicjax.core.method import Method, prepare
+from conicjax.jaxtools.partition import Split
 from conicjax.solve.objective import trace_objective
 from conicjax.solve.options import read_options
-from conicjax.solve.staging import Split
 
 Bounds = tuple[np.ndarray, np.ndarray]
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from conicjax.core.box import Box
 from conicjax.core.layout import Layout
-from conicjax.core.module import Module, static
 from conicjax.core.operator import Operator
+from conicjax.jaxtools.module import Module, static
 
 # One float64 matrix of this order takes 3.2 GB, and an update needs a second.
 DENSE_LIMIT = 20_000

@@ -11,7 +11,7 @@ from jax import Array
 from conicjax.core.checks import check_number
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
-from conicjax.core.module import Module, static
+from conicjax.jaxtools.module import Module, static
 
 
 class Operator(Module):

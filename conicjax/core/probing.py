@@ -9,7 +9,7 @@ from conicjax.core import differences
 from conicjax.core.box import Box
 from conicjax.core.linalg import divide, epsilon, max_abs, root
 from conicjax.core.method import Point
-from conicjax.core.module import Module, select
+from conicjax.jaxtools.module import Module, select
 
 # A change of f below this many errors leaves a forward difference a tenth wrong.
 DROWNED = 40.0

@@ -9,8 +9,8 @@ from jax import Array, lax
 from conicjax.core.box import free_gradient
 from conicjax.core.linalg import max_abs, reductions, sums
 from conicjax.core.method import Point, Report, Setting
-from conicjax.core.module import Module, static
 from conicjax.core.status import Status
+from conicjax.jaxtools.module import Module, static
 
 # Steps in a row with no sign of progress, after which rounding is taken to rule. A step that
 # hardly moves x counts fivefold: a longer one may be following a valley that only g can see.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from conicjax.core.method import Point
-from conicjax.core.module import Module, select
 from conicjax.core.operator import Operator
+from conicjax.jaxtools.module import Module, select
 
 
 class Move(NamedTuple):

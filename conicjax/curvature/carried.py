@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, epsilon, root
-from conicjax.core.module import select
+from conicjax.jaxtools.module import select
 
 RULES = range(1, 7)
 PHI_LIMIT = 1e4  # step 13 of Algorithm 6.1

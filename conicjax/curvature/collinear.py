@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.branch import only_if
 from conicjax.core.linalg import divide, dot, epsilon, sums
 from conicjax.core.method import Point
-from conicjax.core.module import select
 from conicjax.curvature.base import Aim, Curvature, Move
 from conicjax.curvature.rescaled import Rescaled
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import select
 from conicjax.models.conic import gauge_ratio, horizon, is_affine
 
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from conicjax.core.linalg import dot
 from conicjax.core.method import Point
-from conicjax.core.module import static
 from conicjax.curvature.base import Aim, Curvature, Move
 from conicjax.curvature.broyden import Broyden, broyden_update
 from conicjax.curvature.dense import Estimate
 from conicjax.curvature.gauge import Gauge, GaugeState, conic_trial
+from conicjax.jaxtools.module import static
 
 
 class ConicEstimate(NamedTuple):

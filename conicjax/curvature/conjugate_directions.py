@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, matmul
-from conicjax.core.module import Module
 from conicjax.core.operator import Operator
 from conicjax.curvature.broyden import broyden_update
 from conicjax.curvature.hyperplane import deflate, first_matrix
+from conicjax.jaxtools.module import Module
 
 
 class Directions(Module):

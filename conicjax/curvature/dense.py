@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, matmul, norm
-from conicjax.core.module import static
 from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.shift import Shift
+from conicjax.jaxtools.module import static
 
 
 class Estimate(NamedTuple):

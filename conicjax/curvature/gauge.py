@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, epsilon
-from conicjax.core.module import Module, select, static
 from conicjax.curvature.base import Move
+from conicjax.jaxtools.module import Module, select, static
 from conicjax.models.conic import (
     conic_secant,
     conic_step,

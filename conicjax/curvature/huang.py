@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from conicjax.core.linalg import divide, dot, epsilon, matmul, max_abs, outer
 from conicjax.core.method import Point
-from conicjax.core.module import select, static
 from conicjax.curvature.base import Aim, Move
 from conicjax.curvature.dense import Dense, Estimate, expected_bend, shortfall
+from conicjax.jaxtools.module import select, static
 
 # (a, b, ρ) -> (a₁₂, a₂₂). It is called only with a ≠ 0 and b > 0.
 Member = Callable[[Array, Array, Array], tuple[ArrayLike, ArrayLike]]

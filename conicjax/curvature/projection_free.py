@@ -12,11 +12,11 @@ from jax.scipy.linalg import cho_solve
 
 from conicjax.core.linalg import divide, dot, epsilon, matmul, norm, outer, root
 from conicjax.core.method import Point
-from conicjax.core.module import select, static
 from conicjax.curvature.base import Aim, Curvature, Move
 from conicjax.curvature.broyden import broyden_update
 from conicjax.curvature.carried import Update, choose_update, hoshino_change, inner
 from conicjax.curvature.cholesky import modify_cholesky
+from conicjax.jaxtools.module import select, static
 
 LEAST_COSINE = 1e-3  # step 20 of Algorithm 6.1
 

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.branch import only_if
 from conicjax.core.linalg import diagonal, divide, dot
 from conicjax.core.method import Point
-from conicjax.core.module import static
 from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.corrections import corrected_pair
 from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal, widen_at_floor
 from conicjax.curvature.storage import Dense, Pair, Storage
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import static
 
 
 class RescaledState(NamedTuple):

@@ -10,8 +10,8 @@ from jax import Array
 
 from conicjax.core.checks import check_number, is_traced
 from conicjax.core.linalg import divide, dot, epsilon, norm
-from conicjax.core.module import Module, static
 from conicjax.curvature.base import Move
+from conicjax.jaxtools.module import Module, static
 
 # The constants κ and μ, in the problem's own units. At 1 they slow BFGS by up to three times.
 RELATIVE_CONSTANT = 1e-3

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.branch import only_if
 from conicjax.core.linalg import divide, matmul, outer
-from conicjax.core.module import Module, select, static
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import Module, select, static
 
 
 class Pair(NamedTuple):

@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, max_abs
 from conicjax.core.method import Point
-from conicjax.core.module import select, static
 from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Aim, Curvature, Move
 from conicjax.curvature.conjugate import has_drifted
 from conicjax.curvature.gauge import Gauge, GaugeState, conic_trial
+from conicjax.jaxtools.module import select, static
 from conicjax.models.conic import Scaling
 
 

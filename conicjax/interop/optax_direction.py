@@ -13,8 +13,8 @@ from jax import Array
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, dot
 from conicjax.core.method import Method, Point, prepare
-from conicjax.core.module import select
 from conicjax.interop import optax_call as call
+from conicjax.jaxtools.module import select
 from conicjax.methods.descent import Descent
 from conicjax.search.base import Line, Search, Verdict
 from conicjax.search.wolfe import Wolfe

@@ -17,9 +17,9 @@ from conicjax.core.checks import is_traced
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, max_abs, root
 from conicjax.core.method import Method, Point
-from conicjax.core.module import Module, select
 from conicjax.core.status import is_success
 from conicjax.interop import optax_call as call
+from conicjax.jaxtools.module import Module, select
 from conicjax.solve.engine import Engine, EngineState, is_running
 from conicjax.solve.loop import make_engine
 from conicjax.solve.options import NO_LIMIT, read_options

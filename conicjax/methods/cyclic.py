@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, max_abs, norm
 from conicjax.core.method import Method, Point, Report, Setting
-from conicjax.core.module import select
+from conicjax.jaxtools.module import select
 from conicjax.methods.plan import Leg, Plan, Step, is_negligible
 from conicjax.models.extended_triangle import exact_step, in_range
 from conicjax.search.backtracking import Backtracking

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.branch import only_if
 from conicjax.core.linalg import divide, dot, sums
 from conicjax.core.method import Method, Point, Report, Setting
-from conicjax.core.module import select
 from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import select
 from conicjax.search.base import Line, Search, Verdict
 from conicjax.search.line import first_length, line_along
 

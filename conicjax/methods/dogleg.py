@@ -7,8 +7,8 @@ from jax import Array
 
 from conicjax.core.linalg import divide, dot, norm
 from conicjax.core.method import Method, Point, Report, Setting
-from conicjax.core.module import select
 from conicjax.curvature.projection_free import Carried, Inverse
+from conicjax.jaxtools.module import select
 from conicjax.methods.projection_free import read_curvature
 from conicjax.search.dogleg import double_dogleg, next_radius
 from conicjax.search.line import first_length

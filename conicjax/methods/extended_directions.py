@@ -11,7 +11,6 @@ from conicjax.core.checks import check_choice, check_number
 from conicjax.core.layout import Layout, PyTree, is_number_list
 from conicjax.core.linalg import divide, dot, max_abs
 from conicjax.core.method import Method, Point, Setting
-from conicjax.core.module import select, static
 from conicjax.core.operator import Operator, as_operator
 from conicjax.curvature.conjugate_directions import (
     ConjugateGradients,
@@ -19,6 +18,7 @@ from conicjax.curvature.conjugate_directions import (
     Projection,
     VariableMetric,
 )
+from conicjax.jaxtools.module import select, static
 from conicjax.methods.broyden import bfgs
 from conicjax.methods.conjugate import cg
 from conicjax.methods.cyclic import Cyclic

@@ -12,7 +12,7 @@ from jax import Array
 
 from conicjax.core.linalg import max_abs
 from conicjax.core.method import Point, Setting
-from conicjax.core.module import Module
+from conicjax.jaxtools.module import Module
 
 
 class Leg(NamedTuple):

@@ -17,8 +17,8 @@ from conicjax.core.checks import check_number
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide
 from conicjax.core.method import Point
-from conicjax.core.module import Module, static
 from conicjax.core.operator import Operator
+from conicjax.jaxtools.module import Module, static
 from conicjax.models.extended_roots import exponential_levels, power_levels
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.module import static
+from conicjax.jaxtools.module import static
 from conicjax.search.base import Line, Search, Verdict
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from conicjax.core.module import Module
+from conicjax.jaxtools.module import Module
 
 
 class Line(NamedTuple):

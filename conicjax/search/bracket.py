@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.branch import only_if
 from conicjax.core.linalg import epsilon
-from conicjax.core.module import select, static
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import select, static
 from conicjax.search.base import Line, Search, Verdict
 from conicjax.search.interpolation import Trial, interpolate
 

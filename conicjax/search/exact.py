@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import epsilon
-from conicjax.core.module import static
+from conicjax.jaxtools.module import static
 from conicjax.search.base import Line
 from conicjax.search.bracket import Bracket, BracketSearch
 from conicjax.search.interpolation import Trial

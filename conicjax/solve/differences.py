@@ -14,9 +14,9 @@ from conicjax.core.box import Box, free_gradient
 from conicjax.core.differences import NOISE_ORDER, noise_level
 from conicjax.core.linalg import divide, dot, max_abs, norm, root
 from conicjax.core.method import Point, Setting
-from conicjax.core.module import select
 from conicjax.core.probing import Prober, Survey
 from conicjax.core.status import Status, is_success
+from conicjax.jaxtools.module import select
 from conicjax.solve.engine import Engine, EngineState, Tally, is_running
 from conicjax.solve.history import record
 from conicjax.solve.objective import Outputs

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.box import free_gradient, make_box
-from conicjax.core.branch import only_if
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import max_abs
 from conicjax.core.method import Method, Point, Setting, prepare
-from conicjax.core.module import Module, select, static
 from conicjax.core.plateau import Plateau, review
 from conicjax.core.status import Status, is_success
 from conicjax.core.stopping import Stopping, Turn, Watch
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import Module, select, static
 from conicjax.solve.history import History, blank_history, record
 from conicjax.solve.objective import Outputs
 from conicjax.solve.options import NO_LIMIT, Options

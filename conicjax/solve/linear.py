@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from conicjax.core.linalg import divide, dot, matmul, max_abs, norm, root
-from conicjax.core.module import select
+from conicjax.jaxtools.module import select
 
 T = TypeVar("T")
 Map = Callable[[Array], Array]

@@ -6,10 +6,10 @@ from jax import Array, lax
 
 from conicjax.core.layout import Layout
 from conicjax.core.method import Method
-from conicjax.core.module import Module
+from conicjax.jaxtools.kernel import one_kernel
+from conicjax.jaxtools.module import Module
 from conicjax.solve.differences import DifferenceEngine
 from conicjax.solve.engine import Engine, EngineState, is_running
-from conicjax.solve.kernel import one_kernel
 from conicjax.solve.objective import Objective
 from conicjax.solve.observers import observe
 from conicjax.solve.options import Options

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.jaxprs import all_equations
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
 from conicjax.core.method import Point
-from conicjax.solve.branches import transposable
+from conicjax.jaxtools.jaxprs import all_equations
+from conicjax.jaxtools.tangents import Selection
+from conicjax.jaxtools.transposable import transposable
 from conicjax.solve.objective import Objective, Outputs
-from conicjax.solve.tangents import Selection
 
 # Given (function, its arguments, the leaves that move, their tangents), the output's tangents.
 Push = Callable[[Callable[..., Any], Any, Selection, list[Array]], list[Array]]

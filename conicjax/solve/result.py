@@ -10,8 +10,8 @@ from jax import Array
 from conicjax.core.checks import is_traced
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
-from conicjax.core.module import Module, static
 from conicjax.core.status import Status, is_success
+from conicjax.jaxtools.module import Module, static
 from conicjax.solve.engine import Engine, EngineState, Tally
 from conicjax.solve.history import History, fill_after
 

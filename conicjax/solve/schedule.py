@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from conicjax.core.checks import check_size, is_traced
 from conicjax.core.sharded import automatically, explicit_axes_of, mesh_of
+from conicjax.jaxtools.tangents import Selection
 from conicjax.solve import threads
 from conicjax.solve.derivatives import attach, run_differentiably
 from conicjax.solve.devices import check_mesh, devices_of, explaining_closures, over_mesh
@@ -20,7 +21,6 @@ from conicjax.solve.lanes import run_lanes
 from conicjax.solve.meter import Meter
 from conicjax.solve.result import Result, make_result
 from conicjax.solve.survey import is_faster_in_turn, survey
-from conicjax.solve.tangents import Selection
 
 
 def solve_family(family: Family, lanes: int | None, mesh: Mesh | None) -> Result:

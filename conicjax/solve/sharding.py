@@ -14,7 +14,6 @@ from jax.sharding import PartitionSpec, explicit_axes
 
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
-from conicjax.core.module import static
 from conicjax.core.sharded import (
     ShardedLayout,
     automatically,
@@ -22,6 +21,7 @@ from conicjax.core.sharded import (
     layout_for,
     mesh_of,
 )
+from conicjax.jaxtools.module import static
 from conicjax.solve.engine import EngineState
 from conicjax.solve.loop import Loop
 from conicjax.solve.objective import Objective

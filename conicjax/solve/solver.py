@@ -11,6 +11,7 @@ from conicjax.core.box import read_bounds
 from conicjax.core.layout import Layout, PyTree, as_variables
 from conicjax.core.method import Method
 from conicjax.core.status import Status
+from conicjax.jaxtools.partition import Split, staged
 from conicjax.methods import resolve
 from conicjax.solve.derivatives import begin_differentiably, run_differentiably, step_differentiably
 from conicjax.solve.engine import EngineState
@@ -19,7 +20,6 @@ from conicjax.solve.objective import read_args, trace_objective
 from conicjax.solve.options import Options, read_options
 from conicjax.solve.result import Result, SolverState, make_result
 from conicjax.solve.sharding import choose_layout, sharded
-from conicjax.solve.staging import Split, staged
 
 
 def minimize(

@@ -15,9 +15,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p, cond_p
 from jax.interpreters.ad import zeros_like_aval
 
-from conicjax.core.branch import only_if
-from conicjax.core.jaxprs import all_equations
-from conicjax.solve.tangents import gate
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.jaxprs import all_equations
+from conicjax.jaxtools.tangents import gate
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.module import select
+from conicjax.jaxtools.module import select
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from conicjax.core.module import Module, static
+from conicjax.jaxtools.module import Module, static
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from conicjax.core.jaxprs import all_equations
+from conicjax.jaxtools.jaxprs import all_equations
 
 T = TypeVar("T")
 

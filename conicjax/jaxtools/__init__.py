@@ -1,0 +1,1 @@
+"""All that leans on JAX's insides, and the pytree and compilation tools built on it."""
