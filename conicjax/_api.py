@@ -1,6 +1,7 @@
 """The public names. `conicjax` hands them out, and loads this module on first use."""
 
 from conicjax.core.status import Status
+from conicjax.engine.result import Result
 from conicjax.interop.optax import as_optax, scale_by_conic_linesearch, scale_by_method
 from conicjax.interop.scipy import scipy_method
 from conicjax.methods import METHODS
@@ -17,7 +18,6 @@ from conicjax.methods.projection_free import davidon, projection_free
 from conicjax.models.extended import exponential_model, known_model, power_model
 from conicjax.solve.batch import minimize_batch
 from conicjax.solve.inverse_hessian import inverse_hessian
-from conicjax.solve.result import Result
 from conicjax.solve.solver import Solver, minimize
 from conicjax.solve.sweep import sweep
 

@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from conicjax.core.checks import check_choice
-from conicjax.solve.history import History
-from conicjax.solve.objective import read_args
-from conicjax.solve.result import Result
+from conicjax.engine.history import History
+from conicjax.engine.objective import read_args
+from conicjax.engine.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,6 +12,7 @@ LAYERS = [
     "curvature",
     "search",
     "methods",
+    "engine",
     "solve",
     "interop",
     "problems",

@@ -20,9 +20,9 @@ from conicjax.cli.user_code import UserCode
 from conicjax.cli.variables import Variables, as_arrays
 from conicjax.core.layout import Layout, as_variables
 from conicjax.core.method import Method, prepare
+from conicjax.engine.objective import trace_objective
+from conicjax.engine.options import read_options
 from conicjax.jaxtools.partition import Split
-from conicjax.solve.objective import trace_objective
-from conicjax.solve.options import read_options
 
 Bounds = tuple[np.ndarray, np.ndarray]
 

@@ -12,8 +12,8 @@ import conicjax as cj
 from conicjax.cli.folder import CHUNKS, Arrays, Folder
 from conicjax.cli.plan import Plan
 from conicjax.core.method import Method
-from conicjax.solve.history import History
-from conicjax.solve.options import DEFAULT_MAX_STEPS
+from conicjax.engine.history import History
+from conicjax.engine.options import DEFAULT_MAX_STEPS
 
 FIELDS = ("x", "value", "grad", "status", "success", "num_steps", "num_evals")
 # A history has a row for every step that the limits allow, so the loosest limits get none.

@@ -1,1 +1,1 @@
-"""State types, statuses, stopping rules, and the map between pytrees and vectors."""
+"""The vocabulary: methods, statuses, bounds, and the map between pytrees and vectors."""

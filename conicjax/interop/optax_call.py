@@ -14,7 +14,7 @@ from jax import Array, lax
 from conicjax.core.checks import is_traced
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Point, Setting
-from conicjax.core.sharded import ShardedLayout, layout_for
+from conicjax.core.sharded_layout import ShardedLayout, layout_for
 
 RIGHT_CALL = """\
     value, grad = jax.value_and_grad(loss)(params)

@@ -18,11 +18,11 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, max_abs, root
 from conicjax.core.method import Method, Point
 from conicjax.core.status import is_success
+from conicjax.engine.engine import Engine, EngineState, is_running
+from conicjax.engine.loop import make_engine
+from conicjax.engine.options import NO_LIMIT, read_options
 from conicjax.interop import optax_call as call
 from conicjax.jaxtools.module import Module, select
-from conicjax.solve.engine import Engine, EngineState, is_running
-from conicjax.solve.loop import make_engine
-from conicjax.solve.options import NO_LIMIT, read_options
 
 
 class AsOptaxState(NamedTuple):

@@ -12,9 +12,9 @@ import numpy as np
 from conicjax.core.checks import check_number, unknown
 from conicjax.core.method import Method
 from conicjax.core.status import Status
-from conicjax.interop.host import HostSolve
+from conicjax.engine.host_loop import HostSolve
+from conicjax.engine.options import Options, read_options
 from conicjax.methods import resolve
-from conicjax.solve.options import Options, read_options
 
 _OPTIONS = ["gtol", "tol", "xtol", "ftol", "maxiter", "maxfun", "disp"]
 _FLOAT64 = np.dtype(np.float64)

@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from conicjax.core.status import Status
-from conicjax.interop.host import Learned, Standing
+from conicjax.engine.host_loop import Learned, Standing
 
 # SciPy's BFGS numbers its endings so. It has no code for an unbounded function.
 _CODES = {

@@ -10,12 +10,12 @@ from jax.sharding import Mesh
 from conicjax.core.box import read_bounds
 from conicjax.core.layout import PyTree, as_variables, is_number_list
 from conicjax.core.method import Method
+from conicjax.engine.objective import read_args
+from conicjax.engine.options import read_options
+from conicjax.engine.result import Result
 from conicjax.jaxtools.partition import Split, call_with_split
 from conicjax.methods import resolve
 from conicjax.solve.family import Family, Mapped, Problem, is_mapped, map_mapped
-from conicjax.solve.objective import read_args
-from conicjax.solve.options import read_options
-from conicjax.solve.result import Result
 from conicjax.solve.schedule import solve_family
 from conicjax.solve.varying import Marker
 

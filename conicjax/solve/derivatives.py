@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 from jax import Array, lax
 
-from conicjax.solve.engine import EngineState, Tally
+from conicjax.engine.engine import EngineState, Tally
+from conicjax.engine.loop import Loop
 from conicjax.solve.implicit import at_minimiser
-from conicjax.solve.loop import Loop
 from conicjax.solve.unrolled import unrolled
 
 

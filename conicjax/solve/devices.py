@@ -10,7 +10,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from conicjax.core.checks import is_traced
 from conicjax.core.layout import PyTree
-from conicjax.core.sharded import automatically, mesh_of
+from conicjax.core.sharded_layout import automatically, mesh_of
 from conicjax.solve.family import Family, join
 
 

@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from conicjax.core.layout import PyTree
 from conicjax.core.method import Method
+from conicjax.engine.engine import EngineState
+from conicjax.engine.loop import Loop
+from conicjax.engine.objective import Objective
+from conicjax.engine.options import Options
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Split
-from conicjax.solve.engine import EngineState
-from conicjax.solve.loop import Loop
-from conicjax.solve.objective import Objective
-from conicjax.solve.options import Options
 
 
 class Mapped(Module):

@@ -18,11 +18,11 @@ from conicjax.core.box import Box
 from conicjax.core.linalg import dot
 from conicjax.core.method import Point
 from conicjax.core.status import is_success
+from conicjax.engine.engine import Engine, Tally
+from conicjax.engine.objective import Objective, Outputs
 from conicjax.jaxtools.tangents import Doubt, Selection, gate
 from conicjax.solve import linear
-from conicjax.solve.engine import Engine, Tally
 from conicjax.solve.modes import in_both_modes
-from conicjax.solve.objective import Objective, Outputs
 
 Problem = tuple[Objective, Box | None]
 

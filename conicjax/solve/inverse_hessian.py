@@ -10,8 +10,8 @@ from jax import Array
 from conicjax.core.layout import Layout, PyTree, as_variables
 from conicjax.core.method import Method
 from conicjax.core.operator import Operator
+from conicjax.engine.result import Result
 from conicjax.jaxtools.module import static
-from conicjax.solve.result import Result
 from conicjax.solve.sharding import in_plain_order
 
 

@@ -14,10 +14,10 @@ from jax import Array
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
 from conicjax.core.method import Point
+from conicjax.engine.objective import Objective, Outputs
 from conicjax.jaxtools.jaxprs import all_equations
 from conicjax.jaxtools.tangents import Selection
 from conicjax.jaxtools.transposable import transposable
-from conicjax.solve.objective import Objective, Outputs
 
 # Given (function, its arguments, the leaves that move, their tangents), the output's tangents.
 Push = Callable[[Callable[..., Any], Any, Selection, list[Array]], list[Array]]

@@ -14,18 +14,18 @@ from jax.sharding import PartitionSpec, explicit_axes
 
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
-from conicjax.core.sharded import (
+from conicjax.core.sharded_layout import (
     ShardedLayout,
     automatically,
     explicit_axes_of,
     layout_for,
     mesh_of,
 )
+from conicjax.engine.engine import EngineState
+from conicjax.engine.loop import Loop
+from conicjax.engine.objective import Objective
+from conicjax.engine.options import Options
 from conicjax.jaxtools.module import static
-from conicjax.solve.engine import EngineState
-from conicjax.solve.loop import Loop
-from conicjax.solve.objective import Objective
-from conicjax.solve.options import Options
 
 
 def choose_layout(x0: PyTree, method: Method, options: Options) -> Layout:

@@ -11,14 +11,14 @@ from conicjax.core.box import read_bounds
 from conicjax.core.layout import Layout, PyTree, as_variables
 from conicjax.core.method import Method
 from conicjax.core.status import Status
+from conicjax.engine.engine import EngineState
+from conicjax.engine.loop import Loop, make_engine
+from conicjax.engine.objective import read_args, trace_objective
+from conicjax.engine.options import Options, read_options
+from conicjax.engine.result import Result, SolverState, make_result
 from conicjax.jaxtools.partition import Split, staged
 from conicjax.methods import resolve
 from conicjax.solve.derivatives import begin_differentiably, run_differentiably, step_differentiably
-from conicjax.solve.engine import EngineState
-from conicjax.solve.loop import Loop, make_engine
-from conicjax.solve.objective import read_args, trace_objective
-from conicjax.solve.options import Options, read_options
-from conicjax.solve.result import Result, SolverState, make_result
 from conicjax.solve.sharding import choose_layout, sharded
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.extend.core import Var
 
 from conicjax.core.layout import Layout
+from conicjax.engine.objective import Objective, trace_objective
 from conicjax.jaxtools import kernel
 from conicjax.jaxtools.jaxprs import all_equations
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Fixed
 from conicjax.solve.family import Family, is_mapped
 from conicjax.solve.meter import Meter
-from conicjax.solve.objective import Objective, trace_objective
 
 # The most lanes, and the most numbers that they hold together. On a CPU, 128 to 256 lanes measure
 # alike, and 2**18 numbers are twice a core's cache. An accelerator's figures are not measured: they

@@ -13,12 +13,12 @@ from conicjax.core.checks import check_number, unknown
 from conicjax.core.layout import PyTree, as_variables
 from conicjax.core.method import Method
 from conicjax.core.operator import ArrayOperator, Operator
+from conicjax.engine.objective import read_args
+from conicjax.engine.result import Result
 from conicjax.jaxtools.partition import Fixed, Split
 from conicjax.methods import METHODS, resolve
 from conicjax.solve.batch import solve_marked
 from conicjax.solve.family import Mapped, is_mapped
-from conicjax.solve.objective import read_args
-from conicjax.solve.result import Result
 from conicjax.solve.varying import as_array
 
 

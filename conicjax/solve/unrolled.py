@@ -15,14 +15,14 @@ from jax import Array, lax
 
 from conicjax.core.method import Point
 from conicjax.core.status import Status
+from conicjax.engine.engine import EngineState, is_running
+from conicjax.engine.loop import Loop
+from conicjax.engine.objective import Objective, Outputs
 from conicjax.jaxtools.conditional import in_any_lane
 from conicjax.jaxtools.module import Module, select, static
 from conicjax.jaxtools.tangents import Selection, gate
 from conicjax.jaxtools.transposable import call_transposably
-from conicjax.solve.engine import EngineState, is_running
-from conicjax.solve.loop import Loop
 from conicjax.solve.modes import in_both_modes
-from conicjax.solve.objective import Objective, Outputs
 
 # The most states that one level of checkpoints holds. Each further level replays the solve once
 # more, and compiles one more copy of it.

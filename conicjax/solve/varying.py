@@ -14,8 +14,8 @@ from conicjax.core.checks import is_traced
 from conicjax.core.layout import PyTree, is_number_list
 from conicjax.core.method import Method
 from conicjax.core.operator import Operator
+from conicjax.engine.options import Options
 from conicjax.solve.family import Mapped, is_mapped
-from conicjax.solve.options import Options
 
 _NUMERIC = ("gtol", "xtol", "ftol", "max_steps", "max_evals")
 

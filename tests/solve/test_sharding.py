@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import conicjax as cj
-from conicjax.core.sharded import ShardedLayout
+from conicjax.core.sharded_layout import ShardedLayout
 
 N = 4096
 RAMP = np.linspace(-1, 1, N)

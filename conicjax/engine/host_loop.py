@@ -15,10 +15,10 @@ from jax import Array
 from conicjax.core.layout import Layout
 from conicjax.core.method import Method, Point
 from conicjax.core.status import Status
-from conicjax.solve.engine import Engine, EngineState
-from conicjax.solve.loop import make_engine
-from conicjax.solve.objective import Outputs
-from conicjax.solve.options import Options
+from conicjax.engine.engine import Engine, EngineState
+from conicjax.engine.loop import make_engine
+from conicjax.engine.objective import Outputs
+from conicjax.engine.options import Options
 
 
 class Standing(NamedTuple):

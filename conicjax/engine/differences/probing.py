@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core import differences
 from conicjax.core.box import Box
 from conicjax.core.linalg import divide, epsilon, max_abs, root
 from conicjax.core.method import Point
+from conicjax.engine.differences import formulas as differences
 from conicjax.jaxtools.module import Module, select
 
 # A change of f below this many errors leaves a forward difference a tenth wrong.

@@ -6,13 +6,13 @@ from jax import Array, lax
 
 from conicjax.core.layout import Layout
 from conicjax.core.method import Method
+from conicjax.engine.differences.engine import DifferenceEngine
+from conicjax.engine.engine import Engine, EngineState, is_running
+from conicjax.engine.objective import Objective
+from conicjax.engine.observers import observe
+from conicjax.engine.options import Options
 from conicjax.jaxtools.kernel import one_kernel
 from conicjax.jaxtools.module import Module
-from conicjax.solve.differences import DifferenceEngine
-from conicjax.solve.engine import Engine, EngineState, is_running
-from conicjax.solve.objective import Objective
-from conicjax.solve.observers import observe
-from conicjax.solve.options import Options
 
 
 def make_engine(method: Method, options: Options, layout: Layout, value_dtype: Any) -> Engine:

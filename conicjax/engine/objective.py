@@ -8,9 +8,9 @@ from jax import Array
 
 from conicjax.core.layout import Layout, PyTree, is_number_list
 from conicjax.core.method import Point
+from conicjax.engine.options import Options
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Split
-from conicjax.solve.options import Options
 
 
 class Outputs(NamedTuple):

@@ -12,14 +12,14 @@ from conicjax.core.box import free_gradient, make_box
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import max_abs
 from conicjax.core.method import Method, Point, Setting, prepare
-from conicjax.core.plateau import Plateau, review
 from conicjax.core.status import Status, is_success
-from conicjax.core.stopping import Stopping, Turn, Watch
+from conicjax.engine.history import History, blank_history, record
+from conicjax.engine.objective import Outputs
+from conicjax.engine.options import NO_LIMIT, Options
+from conicjax.engine.plateau import Plateau, review
+from conicjax.engine.stopping import Stopping, Turn, Watch
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import Module, select, static
-from conicjax.solve.history import History, blank_history, record
-from conicjax.solve.objective import Outputs
-from conicjax.solve.options import NO_LIMIT, Options
 
 
 class Tally(NamedTuple):

@@ -11,10 +11,10 @@ import pytest
 import conicjax as cj
 from conicjax.core.layout import Layout
 from conicjax.core.method import Point
-from conicjax.solve.engine import is_running
-from conicjax.solve.loop import make_engine
-from conicjax.solve.objective import Outputs
-from conicjax.solve.options import read_options
+from conicjax.engine.engine import is_running
+from conicjax.engine.loop import make_engine
+from conicjax.engine.objective import Outputs
+from conicjax.engine.options import read_options
 
 START = [-1.2, 1.0]
 

@@ -13,7 +13,7 @@ from jax import Array
 from conicjax.core.linalg import dot
 from conicjax.core.method import Point, Setting
 from conicjax.core.status import Status, is_success
-from conicjax.core.stopping import Turn
+from conicjax.engine.stopping import Turn
 
 # For a whole solve. Eight halvings find the edge of a plateau to 0.4% of the way back.
 MAX_PROBES = 24

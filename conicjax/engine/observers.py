@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from conicjax.core.status import Status
-from conicjax.solve.engine import Engine, EngineState, is_running
-from conicjax.solve.history import History
-from conicjax.solve.options import Options
-from conicjax.solve.result import Result, make_result
+from conicjax.engine.engine import Engine, EngineState, is_running
+from conicjax.engine.history import History
+from conicjax.engine.options import Options
+from conicjax.engine.result import Result, make_result
 
 
 def _print_progress(result: Result, row: History) -> None:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from conicjax.core import differences
+from conicjax.engine.differences import formulas as differences
 
 exponents = st.floats(-6, 6)
 forward_interval = jax.jit(differences.forward_interval)

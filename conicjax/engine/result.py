@@ -11,9 +11,9 @@ from conicjax.core.checks import is_traced
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.core.status import Status, is_success
+from conicjax.engine.engine import Engine, EngineState, Tally
+from conicjax.engine.history import History, fill_after
 from conicjax.jaxtools.module import Module, static
-from conicjax.solve.engine import Engine, EngineState, Tally
-from conicjax.solve.history import History, fill_after
 
 
 class SolverState(Module):

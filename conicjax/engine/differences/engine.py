@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from conicjax.core.box import Box, free_gradient
-from conicjax.core.differences import NOISE_ORDER, noise_level
 from conicjax.core.linalg import divide, dot, max_abs, norm, root
 from conicjax.core.method import Point, Setting
-from conicjax.core.probing import Prober, Survey
 from conicjax.core.status import Status, is_success
+from conicjax.engine.differences.formulas import NOISE_ORDER, noise_level
+from conicjax.engine.differences.probing import Prober, Survey
+from conicjax.engine.engine import Engine, EngineState, Tally, is_running
+from conicjax.engine.history import record
+from conicjax.engine.objective import Outputs
 from conicjax.jaxtools.module import select
-from conicjax.solve.engine import Engine, EngineState, Tally, is_running
-from conicjax.solve.history import record
-from conicjax.solve.objective import Outputs
 
 # Three differences of the highest order give the noise within a factor of about three.
 SAMPLES = NOISE_ORDER + 2

@@ -1,0 +1,1 @@
+"""One turn of a solve, when to stop, and the loops that repeat the turn."""
