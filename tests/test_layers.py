@@ -13,6 +13,7 @@ LAYERS = [
     "search",
     "methods",
     "engine",
+    "autodiff",
     "solve",
     "interop",
     "problems",

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from conicjax.autodiff.derivatives import attach, run_differentiably
 from conicjax.core.checks import check_size, is_traced
 from conicjax.core.sharded_layout import automatically, explicit_axes_of, mesh_of
 from conicjax.engine.engine import Tally
 from conicjax.engine.result import Result, make_result
 from conicjax.jaxtools.tangents import Selection
 from conicjax.solve import threads
-from conicjax.solve.derivatives import attach, run_differentiably
 from conicjax.solve.devices import check_mesh, devices_of, explaining_closures, over_mesh
 from conicjax.solve.family import Family, in_chunks
 from conicjax.solve.lanes import run_lanes

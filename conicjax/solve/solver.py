@@ -7,6 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from conicjax.autodiff.derivatives import (
+    begin_differentiably,
+    run_differentiably,
+    step_differentiably,
+)
 from conicjax.core.box import read_bounds
 from conicjax.core.layout import Layout, PyTree, as_variables
 from conicjax.core.method import Method
@@ -18,7 +23,6 @@ from conicjax.engine.options import Options, read_options
 from conicjax.engine.result import Result, SolverState, make_result
 from conicjax.jaxtools.partition import Split, staged
 from conicjax.methods import resolve
-from conicjax.solve.derivatives import begin_differentiably, run_differentiably, step_differentiably
 from conicjax.solve.sharding import choose_layout, sharded
 
 

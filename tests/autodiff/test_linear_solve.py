@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from conicjax.solve import linear
+from conicjax.autodiff import linear_solve as linear
 
 SMALL, LARGE = 6, linear.DIRECT_LIMIT + 1
 both_sizes = pytest.mark.parametrize("n", [SMALL, LARGE], ids=["direct", "matrix-free"])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conicjax.autodiff.modes import in_both_modes
 from conicjax.core.method import Point
 from conicjax.core.status import Status
 from conicjax.engine.engine import EngineState, is_running
@@ -22,7 +23,6 @@ from conicjax.jaxtools.conditional import in_any_lane
 from conicjax.jaxtools.module import Module, select, static
 from conicjax.jaxtools.tangents import Selection, gate
 from conicjax.jaxtools.transposable import call_transposably
-from conicjax.solve.modes import in_both_modes
 
 # The most states that one level of checkpoints holds. Each further level replays the solve once
 # more, and compiles one more copy of it.

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 from jax import Array, lax
 
+from conicjax.autodiff.implicit import at_minimiser
+from conicjax.autodiff.unrolled import unrolled
 from conicjax.engine.engine import EngineState, Tally
 from conicjax.engine.loop import Loop
-from conicjax.solve.implicit import at_minimiser
-from conicjax.solve.unrolled import unrolled
 
 
 def attach(loop: Loop, tally: Tally, method_state: object = None) -> Tally:

@@ -8,7 +8,7 @@ from jax import jacfwd, jacrev, lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import conicjax as cj
-from conicjax.solve.linear import DIRECT_LIMIT
+from conicjax.autodiff.linear_solve import DIRECT_LIMIT
 
 LN2 = np.log(2.0)
 

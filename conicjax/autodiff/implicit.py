@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from conicjax.autodiff import linear_solve as linear
+from conicjax.autodiff.modes import in_both_modes
 from conicjax.core.box import Box
 from conicjax.core.linalg import dot
 from conicjax.core.method import Point
@@ -21,8 +23,6 @@ from conicjax.core.status import is_success
 from conicjax.engine.engine import Engine, Tally
 from conicjax.engine.objective import Objective, Outputs
 from conicjax.jaxtools.tangents import Doubt, Selection, gate
-from conicjax.solve import linear
-from conicjax.solve.modes import in_both_modes
 
 Problem = tuple[Objective, Box | None]
 
