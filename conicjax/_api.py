@@ -1,5 +1,7 @@
 """The public names. `conicjax` hands them out, and loads this module on first use."""
 
+from conicjax.batch.minimize_batch import minimize_batch
+from conicjax.batch.sweep import sweep
 from conicjax.core.status import Status
 from conicjax.engine.result import Result
 from conicjax.interop.optax import as_optax, scale_by_conic_linesearch, scale_by_method
@@ -16,10 +18,8 @@ from conicjax.methods.huang import huang
 from conicjax.methods.lbfgs import lbfgs
 from conicjax.methods.projection_free import davidon, projection_free
 from conicjax.models.extended import exponential_model, known_model, power_model
-from conicjax.solve.batch import minimize_batch
 from conicjax.solve.inverse_hessian import inverse_hessian
 from conicjax.solve.solver import Solver, minimize
-from conicjax.solve.sweep import sweep
 
 __all__ = [
     "METHODS",

@@ -15,6 +15,7 @@ LAYERS = [
     "engine",
     "autodiff",
     "solve",
+    "batch",
     "interop",
     "problems",
     "plot",

@@ -1,1 +1,1 @@
-"""The loop that runs a method on an objective, alone or in batches."""
+"""One problem: `minimize`, `Solver`, and what can be read from a result."""

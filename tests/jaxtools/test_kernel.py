@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 import conicjax as cj
+from conicjax.batch import schedule
 from conicjax.jaxtools import kernel
-from conicjax.solve import schedule
 
 needs_kernel = pytest.mark.skipif(not kernel.is_available(), reason="no kernel is made here")
 MARK = "xla_cpu_small_call"

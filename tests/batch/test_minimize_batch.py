@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import conicjax as cj
-from conicjax.solve import threads
+from conicjax.batch import threads
 
 RNG = np.random.default_rng(0)
 STARTS, SHIFTS = RNG.uniform(-2, 2, (23, 2)), RNG.uniform(0.5, 1.5, 23)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Var
 
+from conicjax.batch.problem_batch import Family, is_mapped
+from conicjax.batch.progress import Meter
 from conicjax.core.layout import Layout
 from conicjax.engine.objective import Objective, trace_objective
 from conicjax.jaxtools import kernel
 from conicjax.jaxtools.jaxprs import all_equations
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Fixed
-from conicjax.solve.family import Family, is_mapped
-from conicjax.solve.meter import Meter
 
 # The most lanes, and the most numbers that they hold together. On a CPU, 128 to 256 lanes measure
 # alike, and 2**18 numbers are twice a core's cache. An accelerator's figures are not measured: they

@@ -8,10 +8,10 @@ import jax
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from conicjax.batch.problem_batch import Family, join
 from conicjax.core.checks import is_traced
 from conicjax.core.layout import PyTree
 from conicjax.core.sharded_layout import automatically, mesh_of
-from conicjax.solve.family import Family, join
 
 
 def devices_of(tree: PyTree) -> set[Any]:

@@ -7,6 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from conicjax.batch.problem_batch import Family, Mapped, Problem, is_mapped, map_mapped
+from conicjax.batch.schedule import solve_family
+from conicjax.batch.varying import Marker
 from conicjax.core.box import read_bounds
 from conicjax.core.layout import PyTree, as_variables, is_number_list
 from conicjax.core.method import Method
@@ -15,9 +18,6 @@ from conicjax.engine.options import read_options
 from conicjax.engine.result import Result
 from conicjax.jaxtools.partition import Split, call_with_split
 from conicjax.methods import resolve
-from conicjax.solve.family import Family, Mapped, Problem, is_mapped, map_mapped
-from conicjax.solve.schedule import solve_family
-from conicjax.solve.varying import Marker
 
 
 def minimize_batch(

@@ -10,17 +10,17 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from conicjax.autodiff.derivatives import attach, run_differentiably
+from conicjax.batch import threads
+from conicjax.batch.devices import check_mesh, devices_of, explaining_closures, over_mesh
+from conicjax.batch.footprint import is_faster_in_turn, survey
+from conicjax.batch.lanes import run_lanes
+from conicjax.batch.problem_batch import Family, in_chunks
+from conicjax.batch.progress import Meter
 from conicjax.core.checks import check_size, is_traced
 from conicjax.core.sharded_layout import automatically, explicit_axes_of, mesh_of
 from conicjax.engine.engine import Tally
 from conicjax.engine.result import Result, make_result
 from conicjax.jaxtools.tangents import Selection
-from conicjax.solve import threads
-from conicjax.solve.devices import check_mesh, devices_of, explaining_closures, over_mesh
-from conicjax.solve.family import Family, in_chunks
-from conicjax.solve.lanes import run_lanes
-from conicjax.solve.meter import Meter
-from conicjax.solve.survey import is_faster_in_turn, survey
 
 
 def solve_family(family: Family, lanes: int | None, mesh: Mesh | None) -> Result:

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import conicjax as cj
-from conicjax.solve.survey import Survey
-from conicjax.solve.threads import lanes_for_all
+from conicjax.batch.footprint import Survey
+from conicjax.batch.threads import lanes_for_all
 
 
 def bowl(x):

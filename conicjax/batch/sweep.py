@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from conicjax.batch.minimize_batch import solve_marked
+from conicjax.batch.problem_batch import Mapped, is_mapped
+from conicjax.batch.varying import as_array
 from conicjax.core.checks import check_number, unknown
 from conicjax.core.layout import PyTree, as_variables
 from conicjax.core.method import Method
@@ -17,9 +20,6 @@ from conicjax.engine.objective import read_args
 from conicjax.engine.result import Result
 from conicjax.jaxtools.partition import Fixed, Split
 from conicjax.methods import METHODS, resolve
-from conicjax.solve.batch import solve_marked
-from conicjax.solve.family import Mapped, is_mapped
-from conicjax.solve.varying import as_array
 
 
 def sweep(

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conicjax.batch.problem_batch import Family
 from conicjax.engine.engine import EngineState, Tally, is_running
 from conicjax.jaxtools.module import select
-from conicjax.solve.family import Family
 
 # A refill costs about one turn, and a finished lane idles for half of these on average.
 TURNS_BETWEEN_REFILLS = 4
