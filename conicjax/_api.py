@@ -4,7 +4,7 @@ from conicjax.batch.minimize_batch import minimize_batch
 from conicjax.batch.sweep import sweep
 from conicjax.core.status import Status
 from conicjax.engine.result import Result
-from conicjax.interop.optax import as_optax, scale_by_conic_linesearch, scale_by_method
+from conicjax.interop.optax.links import as_optax, scale_by_conic_linesearch, scale_by_method
 from conicjax.interop.scipy import scipy_method
 from conicjax.methods import METHODS
 from conicjax.methods.auto import auto

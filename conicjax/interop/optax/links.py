@@ -6,8 +6,10 @@ import optax
 
 from conicjax.core.layout import PyTree
 from conicjax.core.method import Method
-from conicjax.interop import optax_direction, optax_search, optax_step
-from conicjax.interop.optax_call import evaluator, read_call
+from conicjax.interop.optax import direction as optax_direction
+from conicjax.interop.optax import search as optax_search
+from conicjax.interop.optax import step as optax_step
+from conicjax.interop.optax.call import evaluator, read_call
 from conicjax.methods import resolve
 
 

@@ -21,7 +21,7 @@ from conicjax.core.status import is_success
 from conicjax.engine.engine import Engine, EngineState, is_running
 from conicjax.engine.loop import make_engine
 from conicjax.engine.options import NO_LIMIT, read_options
-from conicjax.interop import optax_call as call
+from conicjax.interop.optax import call
 from conicjax.jaxtools.module import Module, select
 
 

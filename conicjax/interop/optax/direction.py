@@ -13,7 +13,7 @@ from jax import Array
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, dot
 from conicjax.core.method import Method, Point, prepare
-from conicjax.interop import optax_call as call
+from conicjax.interop.optax import call
 from conicjax.jaxtools.module import select
 from conicjax.methods.descent import Descent
 from conicjax.search.base import Line, Search, Verdict

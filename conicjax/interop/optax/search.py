@@ -11,7 +11,7 @@ from jax import Array
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import dot
 from conicjax.core.method import Point, Setting
-from conicjax.interop import optax_call as call
+from conicjax.interop.optax import call
 from conicjax.jaxtools.module import Module, static
 from conicjax.search.line import line_along
 from conicjax.search.wolfe import Wolfe

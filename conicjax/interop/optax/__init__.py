@@ -1,0 +1,1 @@
+"""The methods as links of an optax chain."""
