@@ -14,7 +14,7 @@ from jax import Array
 
 import conicjax as cj
 from conicjax.cli.errors import Exit
-from conicjax.cli.summary import show_statuses
+from conicjax.cli.output.summary import show_statuses
 from conicjax.cli.terminal import say, show_table
 
 X = np.array(

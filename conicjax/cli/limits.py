@@ -5,7 +5,7 @@ import math
 import os
 from pathlib import Path
 
-from conicjax.cli.config import Config
+from conicjax.cli.config.schema import Config
 from conicjax.cli.errors import ConfigError
 
 # Each setting of a method is built, and run as a batch of its own.

@@ -5,9 +5,9 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from conicjax.cli.config.values import match
 from conicjax.cli.errors import WrongUse
 from conicjax.cli.terminal import say, show_table
-from conicjax.cli.values import match
 from conicjax.core.checks import unknown
 
 

@@ -4,11 +4,11 @@ import itertools
 from typing import Any
 
 import conicjax as cj
-from conicjax.cli.config import Config, MethodEntry
+from conicjax.cli.config.keywords import Keywords, as_array, plain, refuse_overlap
+from conicjax.cli.config.schema import Config, MethodEntry
+from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
-from conicjax.cli.keywords import Keywords, as_array, plain, refuse_overlap
 from conicjax.cli.user_code import UserCode
-from conicjax.cli.values import match
 from conicjax.core.checks import unknown
 from conicjax.core.method import Method
 from conicjax.methods import METHODS

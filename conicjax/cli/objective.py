@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from conicjax.cli.config import Config
+from conicjax.cli.config.keywords import Keywords, as_array, plain, refuse_overlap
+from conicjax.cli.config.schema import Config
+from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
-from conicjax.cli.keywords import Keywords, as_array, plain, refuse_overlap
 from conicjax.cli.limits import check_fits
 from conicjax.cli.user_code import UserCode
-from conicjax.cli.values import match
 from conicjax.core.checks import unknown
 from conicjax.problems import PROBLEMS
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from conicjax.cli.config import Config
+from conicjax.cli.config.schema import Config
 from conicjax.cli.errors import ConfigError
 from conicjax.cli.limits import check_fits
 from conicjax.cli.methods import load_methods, method_key

@@ -11,14 +11,14 @@ import jaxlib
 import numpy as np
 
 import conicjax as cj
-from conicjax.cli.config import FORMAT, Config, read_config
+from conicjax.cli.config.reading import read_toml
+from conicjax.cli.config.schema import FORMAT, Config, read_config
 from conicjax.cli.errors import ConfigError, Exit
-from conicjax.cli.folder import ARRAYS, CHUNKS, PLOTS, RECORD, TABLE, Arrays, Folder
+from conicjax.cli.output.folder import ARRAYS, CHUNKS, PLOTS, RECORD, TABLE, Arrays, Folder
+from conicjax.cli.output.summary import show_summary
+from conicjax.cli.output.table import MAX_VARIABLES, write_table
 from conicjax.cli.plan import Plan, make_plan
-from conicjax.cli.reading import read_toml
 from conicjax.cli.solving import Chunks, solve_all
-from conicjax.cli.summary import show_summary
-from conicjax.cli.table import MAX_VARIABLES, write_table
 from conicjax.cli.terminal import note, progress_bar, say
 from conicjax.plot import NEEDS_MATPLOTLIB
 
@@ -66,7 +66,7 @@ def _write(plan: Plan, folder: Folder, plots: bool) -> Arrays:
         with folder.writing(TABLE) as file:
             write_table(results, file)
     if plots:
-        from conicjax.cli.figures import write_figures
+        from conicjax.cli.output.figures import write_figures
 
         write_figures(plan, results, folder)
     return results

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 import conicjax as cj
-from conicjax.cli.folder import CHUNKS, Arrays, Folder
+from conicjax.cli.output.folder import CHUNKS, Arrays, Folder
 from conicjax.cli.plan import Plan
 from conicjax.core.method import Method
 from conicjax.engine.history import History

@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 
+from conicjax.cli.config.reading import nearest_file
+from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
-from conicjax.cli.reading import nearest_file
-from conicjax.cli.values import match
 from conicjax.core.checks import unknown
 
 _HINTS = {

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
-from conicjax.cli.values import match
 from conicjax.core.checks import unknown
 
 

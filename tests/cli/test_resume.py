@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from conicjax.cli import solving
-from conicjax.cli.folder import Folder
+from conicjax.cli.output.folder import Folder
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, locks and a pty")
 

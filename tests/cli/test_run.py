@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import conicjax as cj
-from conicjax.cli.table import as_text
+from conicjax.cli.output.table import as_text
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from conicjax.cli.folder import Arrays
+from conicjax.cli.output.folder import Arrays
 from conicjax.cli.terminal import say, show_table
 from conicjax.core.status import Status
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from conicjax import plot
-from conicjax.cli.folder import Arrays, Folder
+from conicjax.cli.output.folder import Arrays, Folder
 from conicjax.cli.plan import Plan
 from conicjax.cli.solving import histories
 

@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from conicjax.cli.folder import Arrays
+from conicjax.cli.output.folder import Arrays
 from conicjax.core.status import Status
 
 # More columns than this are of no use in a spreadsheet. The arrays hold every variable.

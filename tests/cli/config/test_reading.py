@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from conicjax.cli.config import read_config
+from conicjax.cli.config.reading import read_toml
+from conicjax.cli.config.schema import read_config
+from conicjax.cli.config.values import number
 from conicjax.cli.plan import make_plan
-from conicjax.cli.reading import read_toml
-from conicjax.cli.values import number
 
 CLEAN = """\
 # Größe

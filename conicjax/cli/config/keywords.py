@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from conicjax.cli.config.values import match, unquote
 from conicjax.cli.errors import ConfigError
-from conicjax.cli.values import match, unquote
 from conicjax.core.checks import unknown
 
 

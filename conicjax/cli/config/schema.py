@@ -7,8 +7,8 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from conicjax.cli.config.values import Finite, Point, Whole, finite, fold, match, point, unquote
 from conicjax.cli.errors import ConfigError
-from conicjax.cli.values import Finite, Point, Whole, finite, fold, match, point, unquote
 from conicjax.core.checks import check_choice, unknown
 
 FORMAT = 1
