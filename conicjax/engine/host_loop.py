@@ -1,10 +1,12 @@
 """The engine driven from Python, on NumPy vectors, for objectives that JAX cannot trace.
 
-It works in float64. x64 is on only inside each compiled call, so the user's own code, which runs
-between those calls, sees JAX as the user configured it.
+It works in float64 on the CPU, where the objective's numbers are. That holds only inside each
+compiled call, so the user's own code, which runs between them, sees JAX as the user configured it.
 """
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +32,22 @@ class Standing(NamedTuple):
     grad: np.ndarray
     status: Status
     num_steps: int
+
+
+@contextlib.contextmanager
+def _on_host() -> Iterator[None]:
+    """An accelerator would cost two transfers a turn, and may lack float64."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device = None
+    no_mesh = jax.sharding.get_abstract_mesh().empty
+    with (
+        jax.enable_x64(True),
+        jax.default_device(device),
+        contextlib.nullcontext() if no_mesh else jax.set_mesh(None),
+    ):
+        yield
 
 
 def _pack(engine: Engine, state: EngineState) -> Array:
@@ -73,13 +91,15 @@ class HostSolve:
     def __init__(
         self, method: Method, options: Options, x0: np.ndarray, value_dtype: np.dtype
     ) -> None:
-        with jax.enable_x64(True):
+        # An array such as `initial=` would otherwise draw the solve to its own device.
+        method = jax.device_get(method)
+        with _on_host():
             self._engine, self._state, packed = _start(method, options, x0, value_dtype)
         self.standing = _unpack(packed)
 
     def tell(self, value: float, grad: np.ndarray) -> None:
         told = np.concatenate([[value], self.standing.asked, grad])
-        with jax.enable_x64(True):
+        with _on_host():
             self._state, packed = _turn(self._engine, self._state, told)
         self.standing = _unpack(packed)
 
@@ -95,6 +115,6 @@ class Learned(NamedTuple):
 
     def inverse_hessian(self, columns: np.ndarray) -> np.ndarray | None:
         """The learned inverse Hessian times a matrix, or None if the method keeps none."""
-        with jax.enable_x64(True):
+        with _on_host():
             product = _multiply(self.method, self.state, np.asarray(columns, np.float64))
         return None if product is None else np.array(product)

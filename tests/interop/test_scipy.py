@@ -10,6 +10,7 @@ from scipy import optimize
 from scipy.optimize import rosen, rosen_der
 
 import conicjax as cj
+from conicjax.engine import host_loop
 
 X0 = np.array([-1.2, 1.0])
 METHOD = cj.scipy_method()
@@ -70,6 +71,30 @@ def test_float64_with_x64_off_and_the_user_never_sees_it_on():
         look(result.x)
     assert seen == {(False, "float32", np.ndarray, "float64")}
     np.testing.assert_allclose(result.x, 1, atol=1e-9)
+
+
+@pytest.mark.parametrize("elsewhere", ["device", "mesh"])
+def test_turns_run_on_the_first_cpu_whatever_the_default(elsewhere, monkeypatch):
+    """Other CPU devices stand in for accelerators."""
+    cpu, *others = jax.devices("cpu")
+    turn, ours, users = host_loop._turn, set(), set()
+
+    def watched_turn(*args):
+        results = turn(*args)
+        ours.update(*(leaf.devices() for leaf in jax.tree.leaves(results)))
+        return results
+
+    def fun(x):
+        users.update(jnp.zeros(1).devices())
+        return rosen(x)
+
+    monkeypatch.setattr(host_loop, "_turn", watched_turn)
+    method = cj.scipy_method(cj.bfgs(initial=jax.device_put(np.full(2, 1e-3), others[1])))
+    mesh = jax.sharding.Mesh(others[:1], ("d",))
+    with jax.default_device(others[0]) if elsewhere == "device" else jax.set_mesh(mesh):
+        result = minimize(fun, method=method)
+    assert result.success
+    assert (ours, users) == ({cpu}, {others[0]})
 
 
 def test_differences_follow_the_precision_of_a_float32_objective():
