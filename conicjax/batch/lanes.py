@@ -80,9 +80,9 @@ def _run_with_refills(family: Family, slots: Array, lanes: int, report: Report |
     def refill(carry: _Carry) -> _Carry:
         states = jax.vmap(advance)(carry.places, carry.states)
         ended = is_running(carry.states) & ~is_running(states)
-        rows = jnp.where(ended, carry.places, size)
+        # A lane that is still running writes its row again when it ends.
         tallies = jax.tree.map(
-            lambda stored, new: stored.at[rows].set(new, mode="drop"), carry.tallies, states.tally
+            lambda stored, new: stored.at[carry.places].set(new), carry.tallies, states.tally
         )
         rank = jnp.cumsum(ended, dtype=jnp.int32)
         taken = lanes + carry.finished + rank

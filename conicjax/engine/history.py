@@ -31,10 +31,14 @@ def _like(history: History, row: History) -> History:
 
 
 def record(history: History, step: Array, row: History, when: Array) -> History:
-    index = jnp.where(when, step, len(history.value))
-    return jax.tree.map(
-        lambda rows, entry: rows.at[index].set(entry, mode="drop"), history, _like(history, row)
-    )
+    # An index out of range would skip the write too, but `checkify` reports it as an error.
+    last = len(history.value) - 1
+    index, when = jnp.minimum(step, last), when & (step <= last)
+
+    def write(rows: Array, entry: Array) -> Array:
+        return rows.at[index].set(jnp.where(when, entry, rows[index]))
+
+    return jax.tree.map(write, history, _like(history, row))
 
 
 def fill_after(history: History, step: Array, row: History) -> History:

@@ -13,7 +13,8 @@ def line_along(
 ) -> Line:
     # The variable that the direction moves most, for its size, is the first to feel a step.
     x, d = lax.stop_gradient((jnp.abs(point.x), jnp.abs(direction)))
-    slope, fastest = reductions([point.g * direction], [jnp.where(d > 0, d / x, 0)])
+    speeds = jnp.where(x == 0, jnp.inf, d) / jnp.where(x == 0, 1, x)
+    slope, fastest = reductions([point.g * direction], [jnp.where(d > 0, speeds, 0)])
     # From x = 0 any step is felt, but t must not underflow.
     resolution = jnp.maximum(divide(epsilon(x), fastest), jnp.finfo(x.dtype).tiny / epsilon(x))
     return Line(point.f, slope, jnp.asarray(t, x.dtype), resolution, jnp.asarray(picky, bool))

@@ -254,7 +254,8 @@ def _has_iterate(state: EngineState) -> Array:
 
 def _note_sample(own: Differences, f: Array) -> Audit:
     rise, taken = lax.stop_gradient(f - own.best.point.f), own.audit.taken + 1
-    rises = own.audit.rises.at[taken].set(jnp.where(jnp.isfinite(rise), rise, jnp.inf), mode="drop")
+    rise = jnp.where(jnp.isfinite(rise), rise, jnp.inf)
+    rises = own.audit.rises.at[jnp.minimum(taken, SAMPLES)].set(rise)
     return own.audit._replace(rises=rises, taken=taken)
 
 

@@ -161,6 +161,7 @@ class Prober(Module):
             trend=jnp.where(hemmed, -1, jnp.where(trend != 0, trend, attempt.trend)),
             retries=attempt.retries + retry.astype(jnp.int32),
         )
+        dips = measured & self._dips(survey, i, slope, stiffness)
         slope = jnp.where(measured, slope, jnp.where(chord_stands, divide(rise, offset), jnp.inf))
         return survey._replace(
             point=Point(x, f, g.at[i].set(jnp.where(done, slope, 0))),
@@ -171,7 +172,7 @@ class Prober(Module):
             ),
             variable=jnp.where(done, self._next_free(i), survey.variable),
             attempt=select(done, Attempt.blank(x), further),
-            dips=survey.dips | (measured & self._dips(survey, i, slope, stiffness)),
+            dips=survey.dips | dips,
         )
 
     def _dips(self, survey: Survey, i: Array, slope: Array, stiffness: Array) -> Array:
