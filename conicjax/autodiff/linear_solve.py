@@ -75,9 +75,9 @@ def _negligible(system: System, v: Array, scale: Array) -> Array:
     return system.slack * norm(scale * v) + system.eps**0.5 * norm(divide(system.x, scale))
 
 
-def _repeat(times: Array, body: Callable[[T], T], start: T) -> T:
+def _twice_if(condition: Array, body: Callable[[T], T], start: T) -> T:
     """Under vmap a cond runs both branches, whereas a loop that no lane enters costs nothing."""
-    return lax.fori_loop(0, times.astype(jnp.int32), lambda _, carry: body(carry), start)
+    return lax.fori_loop(0, 2 * condition.astype(jnp.int32), lambda _, carry: body(carry), start)
 
 
 def _dense(system: System, x: Array) -> tuple[Array, Array, Array]:
@@ -107,7 +107,7 @@ def _direct(system: System, b: Array, push: Array) -> tuple[Array, Array]:
         return x, *select(needed, (pseudo, null), carry[1:])
 
     start = (system.x, matmul(half.T, half), jnp.zeros_like(eye))
-    _, inverse, null = _repeat(2 * doubtful, refine, start)
+    _, inverse, null = _twice_if(doubtful, refine, start)
     # Projected twice, this is a null vector even where it is only rounding.
     rest = jnp.where(scale == 0, b, matmul(null, matmul(null, b)))
     length = norm(divide(rest, scale))
@@ -132,7 +132,7 @@ def _spectral(system: System, x: Array) -> tuple[Array, Array, Array]:
         return matmul(vectors * divide(1, values, ~(relative <= cut))[None, :], vectors.T)
 
     # The rank is judged on the scaled matrix, but the norm to be least is the user's.
-    basis = jnp.linalg.qr(vectors)[0] * (relative <= system.flat)[None, :]
+    basis = jnp.linalg.qr(vectors)[0] * (relative <= system.flat).astype(x.dtype)[None, :]
     null = matmul(basis, basis.T)
     keep = jnp.eye(x.size, dtype=x.dtype) - null
     pseudo = matmul(keep, matmul(inverse_above(system.flat), keep))
@@ -230,6 +230,6 @@ def _iterate(system: System, b: Array, push: Array, transposed: bool) -> tuple[A
         return jnp.where(solved, z, jnp.nan), target, b
 
     start = (jnp.where(solved, z, times(b)), b, stiffness * b)
-    z, reached, _ = _repeat(2 * ~solved, plain, start)
+    z, reached, _ = _twice_if(~solved, plain, start)
     scale = divide(1, root(stiffness), otherwise=1)
     return z, scale * jnp.abs(dot(b - reached, push)) > norm(b) * _negligible(system, push, scale)

@@ -170,7 +170,7 @@ class Stopping(Module):
         idle = jnp.where(
             fell | flatter | longer,
             0,
-            watch.idle + stepped * jnp.where(near, 5, 1).astype(jnp.int32),
+            watch.idle + jnp.where(stepped, jnp.where(near, 5, 1), 0).astype(jnp.int32),
         )
 
         # Rounding hides a change in f that is below its noise, or that rounding x could cause.

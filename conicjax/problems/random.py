@@ -59,7 +59,7 @@ def random_conic(
     frame, signs = np.linalg.qr(rng.standard_normal((n, 2)))
     frame = frame * np.sign(np.diag(signs))  # QR alone would fix the sign of a component
     if cosine is None:
-        cosine = 0.7 if strength >= 1 else rng.choice([-0.7, 0.7])
+        cosine = 0.7 if strength >= 1 else float(rng.choice([-0.7, 0.7]))
     check_number("cosine", cosine, lambda c: np.abs(c) <= 1, "between -1 and 1")
     u = frame[:, 0]
     v = cosine * u + np.sqrt(1 - cosine**2) * frame[:, 1] if n > 1 else np.sign(cosine) * u

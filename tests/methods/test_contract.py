@@ -82,7 +82,7 @@ def test_steps_keep_float32_trace_once_and_resume(name):
         return bowl(x)
 
     solver = cj.Solver(fun, name)
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         first = state = resumed = solver.init(X0.astype(np.float32))
         for _ in range(200):
             state = solver.step(state)
@@ -107,7 +107,8 @@ def test_exact_form_reports_honest_statuses(name):
 
     def status(sign, slope):
         args = (np.float64(sign), np.bool_(slope))
-        result = cj.minimize(fun, X0, args, cj.METHODS[name](exact=True), grad=True)
+        with jax.numpy_dtype_promotion("strict"):
+            result = cj.minimize(fun, X0, args, cj.METHODS[name](exact=True), grad=True)
         assert not has_nan(result)
         assert result.value <= fun(jnp.asarray(X0), *args)[0] + 1e-12
         return result.status
