@@ -15,8 +15,8 @@ from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
 from conicjax.core.method import Point
 from conicjax.engine.objective import Objective, Outputs
-from conicjax.jaxtools.jaxprs import all_equations
-from conicjax.jaxtools.tangents import Selection
+from conicjax.jaxtools.errors import is_loop_in_reverse_mode
+from conicjax.jaxtools.tangents import Selection, symbolic_zeros
 from conicjax.jaxtools.transposable import transposable
 
 # Given (function, its arguments, the leaves that move, their tangents), the output's tangents.
@@ -32,7 +32,7 @@ def _with_rule(push: Push, function: Callable[..., Any]) -> Callable[..., Any]:
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         result, moving = wrapped(*primals), Selection.moving(tangents)
-        zeros = jax.custom_derivatives.zero_from_primal(result, symbolic_zeros=True)
+        zeros = symbolic_zeros(result)
         if not moving.places:
             return result, zeros
         dots = push(function, primals, moving, moving.take(tangents))
@@ -83,10 +83,6 @@ class _PullingBack(Objective):
         return _with_rule(_by_pullback, Objective.evaluate)(Objective(**vars(self)), x)
 
 
-def _holds(jaxpr: Any, primitive: str) -> bool:
-    return any(equation.primitive.name == primitive for equation in all_equations(jaxpr.eqns))
-
-
 def _blocks_reverse_mode(objective: Objective) -> bool:
     """Only a trial can tell: a loop may have a rule of its own, as an inner solve does."""
     inputs = Selection.inexact(objective)
@@ -102,15 +98,15 @@ def _blocks_reverse_mode(objective: Objective) -> bool:
         jax.eval_shape(pull_back, x, inputs.take(objective))
     except (ValueError, NotImplementedError) as error:
         # Other causes are reported where the derivative that they prevent is needed.
-        return "Reverse-mode differentiation does not work" in str(error)
+        return is_loop_in_reverse_mode(error)
     return False
 
 
 def in_both_modes(objective: Objective) -> Objective:
     """The objective, with the same leaves, in a form that both modes pass through."""
-    objective = objective.replace(jaxpr=transposable(objective.jaxpr))
-    if _holds(objective.jaxpr, "while") and _blocks_reverse_mode(objective):
+    objective = objective.replace(function=transposable(objective.function))
+    if objective.function.has_while_loop and _blocks_reverse_mode(objective):
         return _Looping(**vars(objective))
-    if _holds(objective.jaxpr, "custom_vjp_call"):
+    if objective.function.has_custom_vjp:
         return _PullingBack(**vars(objective))
     return objective

@@ -20,9 +20,10 @@ from conicjax.engine.engine import EngineState, is_running
 from conicjax.engine.loop import Loop
 from conicjax.engine.objective import Objective, Outputs
 from conicjax.jaxtools.conditional import in_any_lane
+from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import Module, select, static
 from conicjax.jaxtools.tangents import Selection, gate
-from conicjax.jaxtools.transposable import call_transposably
+from conicjax.jaxtools.transposable import transposable
 
 # The most states that one level of checkpoints holds. Each further level replays the solve once
 # more, and compiles one more copy of it.
@@ -94,7 +95,8 @@ def _silent(loop: Loop, moving: Selection) -> Loop:
 
 def _turn(loop: Loop, moving: Selection, state: EngineState, active: Array) -> EngineState:
     """A turn of an active lane. Whatever a finished one computes reaches no derivative."""
-    after = call_transposably(moving.gate(active, loop).turn, gate(active, state))
+    turn, gated = moving.gate(active, loop).turn, gate(active, state)
+    after = transposable(trace(turn, gated))(gated)
     return select(active, after, state)
 
 

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from conicjax.batch.problem_batch import Family, join
-from conicjax.core.checks import is_traced
 from conicjax.core.layout import PyTree
 from conicjax.core.sharded_layout import automatically, mesh_of
+from conicjax.jaxtools.errors import is_sharded_closure
+from conicjax.jaxtools.tracing import is_traced, setting
 
 
 def devices_of(tree: PyTree) -> set[Any]:
@@ -19,7 +20,7 @@ def devices_of(tree: PyTree) -> set[Any]:
     arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
     if devices := {d for array in arrays if array.committed for d in array.sharding.device_set}:
         return devices
-    default = jax.default_device.value
+    default = setting("default_device")
     if default is None or isinstance(default, str):
         default = jax.local_devices(backend=default)[0]
     return {default}
@@ -35,7 +36,7 @@ def explaining_closures() -> Iterator[None]:
     try:
         yield
     except NotImplementedError as error:
-        if "Closing over inputs to shard_map" not in str(error):
+        if not is_sharded_closure(error):
             raise
         raise ValueError(
             "With mesh=, fun cannot close over an array that lies on a mesh with explicit axes. "

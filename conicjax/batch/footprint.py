@@ -1,20 +1,22 @@
 """Tracing a family's objective, and sizing its lanes by what one problem holds."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Var
+from jax import Array
 
-from conicjax.batch.problem_batch import Family, is_mapped
+from conicjax.batch.problem_batch import Family, Problem, is_mapped
 from conicjax.batch.progress import Meter
 from conicjax.core.layout import Layout
-from conicjax.engine.objective import Objective, trace_objective
+from conicjax.core.operator import hoist_tracers
+from conicjax.engine.objective import trace_objective
 from conicjax.jaxtools import kernel
-from conicjax.jaxtools.jaxprs import all_equations
+from conicjax.jaxtools.cache import ClosureJit
+from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Fixed
+from conicjax.jaxtools.tracing import is_traced
 
 # The most lanes, and the most numbers that they hold together. On a CPU, 128 to 256 lanes measure
 # alike, and 2**18 numbers are twice a core's cache. An accelerator's figures are not measured: they
@@ -42,31 +44,39 @@ class Survey(Module):
 
 def survey(family: Family) -> tuple[Family, Survey]:
     """The family with its objective traced, and what that showed. Nothing is compiled or run."""
-    found = _survey.eval_shape(family)
-    problem = family.problem
+    found, _ = _survey.eval_shape(family)
+    objective, (users, x0, method, options) = found.objective.leaf, family.problem
+    # The user's functions go no further, so that no later cache holds what they closed over.
     # The meter counts problems, in place of the lines that each solve would print.
-    problem = problem._replace(options=problem.options.replace(progress=False))
-    return family.replace(problem=problem, objective=found.objective.leaf), found
+    problem = Problem(
+        users=users.without_static(),
+        x0=x0,
+        method=hoist_tracers(method, objective.layout),
+        options=options.replace(grad=objective.grad, progress=False),
+    )
+    return family.replace(problem=problem, objective=objective), found
 
 
-@jax.jit
-def _survey(family: Family) -> Survey:
+@ClosureJit
+def _survey(family: Family) -> tuple[Survey, list[Array]]:
     slot = jnp.int32(0)
     users, x0, _, options = family.at(slot)
     objective = trace_objective(users, Layout.of(x0), options).replace(arrays=[])
     state = family.replace(objective=objective).start(slot)
     mapped = list(map(is_mapped, family.problem.users.arrays))
-    own, shared, shares_matrix = _divide_data(objective, mapped)
-    steps = all_equations(objective.jaxpr.eqns)
-    return Survey(
+    own, shared, shares_matrix = objective.function.data_flow(
+        [True] * len(objective.layout.shapes) + mapped
+    )
+    found = Survey(
         objective=Fixed(objective),
         own=own + sum(leaf.size for leaf in jax.tree.leaves(state)),
         shared=shared,
         shares_matrix=shares_matrix,
-        calls_host=options.callback is not None
-        or any(step.effects or "callback" in step.primitive.name for step in steps),
+        calls_host=options.callback is not None or objective.function.calls_host,
         meter=Meter(math.prod(family.shape)) if options.progress else None,
     )
+    # As results, the tracers that the objective closed over show that this must not be cached.
+    return found, [const for const in objective.function.consts if is_traced(const)]
 
 
 def is_faster_in_turn(family: Family, found: Survey) -> bool:
@@ -86,26 +96,4 @@ class _Trial(Module):
 @jax.jit
 def _try_kernel(family: Family) -> _Trial:
     slot = jnp.int32(0)
-    return _Trial(fits=kernel.can_hold(jax.make_jaxpr(family.loop(slot).turn)(family.start(slot))))
-
-
-def _divide_data(objective: Objective, mapped: list[bool]) -> tuple[int, int, bool]:
-    """How many numbers in an evaluation differ between lanes, how many inputs do not, and whether
-    a matrix that does not differ multiplies what does.
-    """
-
-    def total(variables: Any) -> int:
-        return sum(math.prod(getattr(variable.aval, "shape", ())) for variable in variables)
-
-    jaxpr = objective.jaxpr
-    differs = [True] * (len(jaxpr.invars) - len(mapped)) + mapped
-    own = {variable for variable, flag in zip(jaxpr.invars, differs, strict=True) if flag}
-    shared, shares_matrix = total({*jaxpr.invars, *jaxpr.constvars} - own), False
-    for equation in jaxpr.eqns:
-        inputs = {variable for variable in equation.invars if isinstance(variable, Var)}
-        if inputs & own:
-            steps = list(all_equations([equation]))
-            if any(getattr(variable.aval, "ndim", 0) > 1 for variable in inputs - own):
-                shares_matrix |= any(step.primitive.name == "dot_general" for step in steps)
-            own.update(variable for step in steps for variable in step.outvars)
-    return total(own), shared, shares_matrix
+    return _Trial(fits=kernel.can_hold(trace(family.loop(slot).turn, family.start(slot))))

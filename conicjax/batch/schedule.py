@@ -16,11 +16,13 @@ from conicjax.batch.footprint import is_faster_in_turn, survey
 from conicjax.batch.lanes import run_lanes
 from conicjax.batch.problem_batch import Family, in_chunks
 from conicjax.batch.progress import Meter
-from conicjax.core.checks import check_size, is_traced
+from conicjax.core.checks import check_size
 from conicjax.core.sharded_layout import automatically, explicit_axes_of, mesh_of
 from conicjax.engine.engine import Tally
 from conicjax.engine.result import Result, make_result
+from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.tangents import Selection
+from conicjax.jaxtools.tracing import runs_now
 
 
 def solve_family(family: Family, lanes: int | None, mesh: Mesh | None) -> Result:
@@ -32,9 +34,9 @@ def solve_family(family: Family, lanes: int | None, mesh: Mesh | None) -> Result
             raise ValueError("callback does not work with mesh=. Use progress or history instead.")
         if family.size:
             with explaining_closures():
-                return _solve_on_mesh(family, lanes, mesh)
+                return _solve_on_mesh(family, lanes=lanes, mesh=mesh)
     if explicit_axes_of(family):
-        return _solve_automatically(family, lanes)
+        return _solve_automatically(family, lanes=lanes)
     return _solve_in_place(family, lanes)
 
 
@@ -49,18 +51,18 @@ def _solve_in_place(family: Family, lanes: int | None) -> Result:
     if lanes is None and spread and family.problem.options.differentiate == "implicit":
         # A traced batch may yet be mapped, exported or sharded, and then gets no kernel.
         frozen = lax.stop_gradient(family)
-        lanes = 1 if _runs_now(frozen) and is_faster_in_turn(frozen, found) else None
+        lanes = 1 if runs_now(frozen) and is_faster_in_turn(frozen, found) else None
     return _solve(family, lanes or width, width, found.meter, family.shape, cores)
 
 
-@functools.partial(jax.jit, static_argnames="lanes")
-def _solve_automatically(family: Family, lanes: int | None) -> Result:
+@ClosureJit
+def _solve_automatically(family: Family, *, lanes: int | None) -> Result:
     solve = functools.partial(_solve_in_place, lanes=lanes)
     return automatically(solve, mesh_of(family), PartitionSpec())(family)
 
 
-@functools.partial(jax.jit, static_argnames=("lanes", "mesh"))
-def _solve_on_mesh(family: Family, lanes: int | None, mesh: Mesh) -> Result:
+@ClosureJit
+def _solve_on_mesh(family: Family, *, lanes: int | None, mesh: Mesh) -> Result:
     def solve(piece: Family) -> Result:
         piece, found = survey(piece)
         width = lanes or found.lanes(mesh.devices.flat[0].platform)
@@ -79,19 +81,11 @@ def _solve(
     frozen = lax.stop_gradient(family)
     # Every thread fills all its lanes, so it runs the loop that one thread would.
     hands = min(cores, family.size // lanes)
-    if hands > 1 and _runs_now(frozen):
+    if hands > 1 and runs_now(frozen):
         tallies = threads.run_on_threads(_run, frozen, hands, count=hands, lanes=lanes, meter=meter)
     else:
         tallies = [_run(frozen, np.int32(0), count=1, lanes=lanes, meter=meter)]
     return _finish(family, tallies, width, shape)
-
-
-def _runs_now(family: Family) -> bool:
-    """Whether a compiled call on the family would run at once, and not be traced."""
-    probe = lax.stop_gradient(jax.device_put(np.int32(0)))
-    return not jax.config.values["jax_disable_jit"] and not any(
-        map(is_traced, jax.tree.leaves((family, probe)))
-    )
 
 
 def _real_size(family: Family) -> Array:

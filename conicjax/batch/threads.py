@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from conicjax.core.layout import PyTree
+from conicjax.jaxtools.tracing import setting
 
 # With fewer lanes than this, launching a turn's kernels costs more than running them.
 FEWEST_LANES = 16
@@ -53,7 +54,7 @@ def run_on_threads(jitted: Any, operand: PyTree, hands: int, **static: Any) -> l
     # JAX's settings are local to a thread, so all that reads them happens in the caller's.
     operand = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), operand)
     program: Callable[..., PyTree] = jitted.lower(operand, np.int32(0), **static).compile()
-    x64 = bool(jax.enable_x64.value)
+    x64 = bool(setting("enable_x64"))
 
     def run(hand: int) -> PyTree:
         with jax.enable_x64(x64):

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from conicjax.batch.problem_batch import Mapped, is_mapped
-from conicjax.core.checks import is_traced
 from conicjax.core.layout import PyTree, is_number_list
 from conicjax.core.method import Method
 from conicjax.core.operator import Operator
 from conicjax.engine.options import Options
+from conicjax.jaxtools.tracing import is_traced
 
 _NUMERIC = ("gtol", "xtol", "ftol", "max_steps", "max_evals")
 

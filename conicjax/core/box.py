@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from conicjax.core.checks import check_number, is_traced
+from conicjax.core.checks import check_number
 from conicjax.core.layout import Layout, PyTree, is_number_list
+from conicjax.jaxtools.tracing import is_traced
 
 
 class Box(NamedTuple):

@@ -8,9 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
+from conicjax.jaxtools.tracing import is_traced
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

@@ -1,7 +1,7 @@
 """Linear maps that users supply: `initial=` inverse Hessians and preconditioners."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,11 @@ from jax import Array
 from conicjax.core.checks import check_number
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
+from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.tracing import is_traced
+
+T = TypeVar("T")
 
 
 class Operator(Module):
@@ -59,6 +63,31 @@ class FunctionOperator(Operator):
 
     def bind(self, layout: Layout) -> Operator:
         return self.replace(layout=layout)
+
+
+class TracedOperator(Operator):
+    """A user's function, with the tracers that it closed over as leaves."""
+
+    function: TracedFunction
+
+    def apply(self, v: Array) -> Array:
+        return self.function(v)
+
+
+def hoist_tracers(tree: T, layout: Layout) -> T:
+    """The tree, with no operator that closes over a tracer.
+
+    A derivative rule may run once that tracer's trace has ended, and so must be passed it.
+    """
+
+    def hoist(node: object) -> object:
+        if not isinstance(node, FunctionOperator):
+            return node
+        vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        traced = trace(node.bind(layout).apply, vector)
+        return TracedOperator(function=traced) if any(map(is_traced, traced.consts)) else node
+
+    return jax.tree.map(hoist, tree, is_leaf=lambda node: isinstance(node, Operator))
 
 
 def as_operator(argument: str, given: Any) -> Operator | None:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from conicjax.core.checks import check_number, is_traced
+from conicjax.core.checks import check_number
 from conicjax.core.linalg import divide, dot, epsilon, norm
 from conicjax.curvature.base import Move
 from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.tracing import is_traced
 
 # The constants κ and μ, in the problem's own units. At 1 they slow BFGS by up to three times.
 RELATIVE_CONSTANT = 1e-3

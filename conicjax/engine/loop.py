@@ -31,7 +31,8 @@ class Loop(Module):
     def build(cls, objective: Objective, method: Method, options: Options) -> "Loop":
         dtype = objective.blank_outputs().value.dtype
         engine = make_engine(method, options, objective.layout, dtype)
-        return cls(objective=objective, engine=engine, options=options)
+        # The objective holds the user's gradient now, and what that closed over.
+        return cls(objective=objective, engine=engine, options=options.replace(grad=objective.grad))
 
     def init(self, x: Array) -> EngineState:
         return self.engine.init(x, self.objective.blank_outputs())

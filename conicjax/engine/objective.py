@@ -9,6 +9,8 @@ from jax import Array
 from conicjax.core.layout import Layout, PyTree, is_number_list
 from conicjax.core.method import Point
 from conicjax.engine.options import Options
+from conicjax.jaxtools import errors
+from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Split
 
@@ -24,21 +26,16 @@ class Objective(Module):
     """`fun` is traced once. All that it depends on, closed-over values too, is in the leaves."""
 
     arrays: list[Array]  # the arrays of (fun, args), in the order of their `Split`
-    closed_over: list[Array]
-    jaxpr: Any = static()
-    out_tree: Any = static()
+    function: TracedFunction  # of x and `arrays`
     layout: Layout = static()
     grad: str = static()  # "reverse", "forward", "differences" or "supplied"
 
     def call(self, x: Array) -> tuple[Outputs, Array | None]:
         """The outputs at x, and the gradient if the user supplies it."""
-        leaves = jax.tree.leaves(self.layout.unflatten(x))
-        flat = jax.core.eval_jaxpr(self.jaxpr, self.closed_over, *leaves, *self.arrays)
-        return self.out_tree.unflatten(flat)
+        return self.function(self.layout.unflatten(x), self.arrays)
 
     def blank_outputs(self) -> Outputs:
-        zeros = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in self.jaxpr.outvars]
-        return self.out_tree.unflatten(zeros)[0]
+        return jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), self.function.output_types[0])
 
     def evaluate(self, x: Array) -> tuple[Point, Outputs]:
         """One evaluation. Under differences its gradient is zero, for the engine to fill in."""
@@ -56,18 +53,18 @@ class Objective(Module):
                 outputs, supplied = self.call(x)
                 g = jnp.zeros_like(x) if supplied is None else supplied
         except ValueError as error:
-            for symptom, remedy in _REMEDIES.items():
-                if symptom in str(error):
+            for is_cause, remedy in _REMEDIES.items():
+                if is_cause(error):
                     raise ValueError(f"fun cannot be differentiated: {remedy}") from error
             raise
         return Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype)), outputs
 
 
 _REMEDIES = {
-    "Reverse-mode differentiation does not work": (
+    errors.is_loop_in_reverse_mode: (
         "reverse mode does not pass through its while_loop. Use grad='forward'."
     ),
-    "callbacks do not support JVP": (
+    errors.is_callback_without_derivative: (
         "it calls back to the host. Give the callback a custom_jvp, supply the gradient "
         "through grad=, or use grad='differences'."
     ),
@@ -127,15 +124,8 @@ def trace_objective(users: Split, layout: Layout, options: Options) -> Objective
 
     mode = options.grad if isinstance(options.grad, str) else "supplied"
     x = jax.eval_shape(lambda: layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
-    closed, shapes = jax.make_jaxpr(call, return_shape=True)(x, users.arrays)
-    return Objective(
-        arrays=users.arrays,
-        closed_over=list(closed.consts),
-        jaxpr=closed.jaxpr,
-        out_tree=jax.tree.structure(shapes),
-        layout=layout,
-        grad=mode,
-    )
+    function = trace(call, x, users.arrays)
+    return Objective(arrays=users.arrays, function=function, layout=layout, grad=mode)
 
 
 def read_args(fun: Any, args: Any) -> tuple[Any, tuple[Any, ...]]:

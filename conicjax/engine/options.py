@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from conicjax.core.checks import check_choice, check_flag, check_number, is_traced, unknown
+from conicjax.core.checks import check_choice, check_flag, check_number, unknown
 from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.tracing import is_traced
 
 DEFAULT_MAX_STEPS = 10_000
 NO_LIMIT = np.iinfo(np.int32).max

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from conicjax.core.checks import is_traced
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.core.status import Status, is_success
 from conicjax.engine.engine import Engine, EngineState, Tally
 from conicjax.engine.history import History, fill_after
 from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.tracing import is_traced
 
 
 class SolverState(Module):

@@ -1,13 +1,117 @@
-"""Looking inside traced code."""
+"""Traced code: holding it, calling it, and looking inside it.
 
-from collections.abc import Iterable, Iterator
+Nothing here imports `jax.extend`. Since JAX 0.12 that import adds settings to the key of jit's
+cache, so every function that was compiled before it, or is being traced, compiles again.
+"""
 
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from conicjax.jaxtools.module import Module, static
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
+    from jax.extend.core import Primitive as Primitive
+else:
+    Primitive = type(lax.cond_p)
 
 
-def all_equations(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
+def is_jaxpr(value: object) -> bool:
+    return hasattr(value, "eqns")
+
+
+def unwrapped(jaxpr: Any) -> "Jaxpr":
+    """JAX 0.10 wraps a jaxpr to give it constants. Later releases keep them in the jaxpr."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def all_equations(equations: Iterable["JaxprEqn"]) -> Iterator["JaxprEqn"]:
     """The equations, with those of the loops, branches and calls among them."""
     for equation in equations:
         yield equation
-        for jaxpr in jaxprs_in_params(equation.params):
-            yield from all_equations(jaxpr.eqns)
+        for value in equation.params.values():
+            for jaxpr in filter(is_jaxpr, value if isinstance(value, tuple) else (value,)):
+                yield from all_equations(jaxpr.eqns)
+
+
+class DataFlow(NamedTuple):
+    """What a function would do under `vmap`."""
+
+    own: int  # how many numbers each lane holds
+    shared: int  # how many numbers of the inputs the lanes share
+    shares_matrix: bool  # a shared matrix multiplies what differs between lanes
+
+
+class TracedFunction(Module):
+    """A function traced for one type of arguments. What it closed over is in the leaves."""
+
+    consts: list[Array]
+    jaxpr: "Jaxpr" = static()  # it holds no value: the constants are its first inputs
+    out_tree: jax.tree_util.PyTreeDef = static()
+
+    def __call__(self, *args: object) -> Any:
+        flat = jax.core.eval_jaxpr(self.jaxpr, [], *self.consts, *jax.tree.leaves(args))
+        return self.out_tree.unflatten(flat)
+
+    @property
+    def input_types(self) -> list[Any]:
+        """As `jax.typeof` gives them, for the constants and then the leaves of the arguments."""
+        return [variable.aval for variable in self.jaxpr.invars]
+
+    @property
+    def output_types(self) -> Any:
+        """Likewise, in the structure of the result."""
+        return self.out_tree.unflatten(variable.aval for variable in self.jaxpr.outvars)
+
+    def _holds(self, primitive: str) -> bool:
+        return any(step.primitive.name == primitive for step in all_equations(self.jaxpr.eqns))
+
+    @property
+    def has_while_loop(self) -> bool:
+        return self._holds("while")
+
+    @property
+    def has_custom_vjp(self) -> bool:
+        return self._holds("custom_vjp_call")
+
+    @property
+    def calls_host(self) -> bool:
+        steps = all_equations(self.jaxpr.eqns)
+        return any(step.effects or "callback" in step.primitive.name for step in steps)
+
+    def data_flow(self, mapped: Sequence[bool]) -> DataFlow:
+        """`mapped` tells, for each leaf of the arguments, whether it differs between lanes."""
+        flags = zip(self.jaxpr.invars[len(self.consts) :], mapped, strict=True)
+        own = {variable for variable, flag in flags if flag}
+        shared, shares_matrix = _size(set(self.jaxpr.invars) - own), False
+        for equation in self.jaxpr.eqns:
+            inputs = {atom for atom in equation.invars if not _is_literal(atom)}
+            if inputs & own:
+                steps = list(all_equations([equation]))
+                if any(getattr(variable.aval, "ndim", 0) > 1 for variable in inputs - own):
+                    shares_matrix |= any(step.primitive is lax.dot_general_p for step in steps)
+                own.update(variable for step in steps for variable in step.outvars)
+        return DataFlow(own=_size(own), shared=shared, shares_matrix=shares_matrix)
+
+
+def _is_literal(atom: object) -> bool:
+    return hasattr(atom, "val")
+
+
+def _size(variables: Iterable[Any]) -> int:
+    return sum(math.prod(getattr(variable.aval, "shape", ())) for variable in variables)
+
+
+def trace(function: Callable[..., Any], *args: object) -> TracedFunction:
+    """Only the shapes and dtypes of the arguments are read."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr = unwrapped(closed)
+    return TracedFunction(
+        consts=list(closed.consts),
+        jaxpr=jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]),
+        out_tree=jax.tree.structure(shapes),
+    )

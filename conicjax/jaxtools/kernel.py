@@ -11,20 +11,24 @@ import math
 import os
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
-import jaxlib.version
+import jaxlib
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from conicjax.jaxtools.jaxprs import all_equations
+from conicjax.jaxtools.jaxprs import Primitive, TracedFunction, all_equations, trace
+from conicjax.jaxtools.tracing import setting
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
 
 T = TypeVar("T")
 
-# Add a release once tests/solve/test_kernel.py passes with it.
-TESTED_RELEASES = ("0.10.0", "0.10.1", "0.10.2")
+# Add a release once the tests pass with it. In 0.12, `checkify_jaxpr` takes another argument.
+TESTED_RELEASES = {"0.10.0", "0.10.1", "0.10.2"}
 # XLA hands sums this long, and products of matrices, to a library that a kernel cannot call.
 LIBRARY_SUM = 4096
 # A kernel runs on one core. Beyond this many numbers in an array, XLA's threads do better.
@@ -47,36 +51,35 @@ _PLAIN = _REDUCTIONS | set(
 _DTYPES = {"bool", "int32", "int64", "float32", "float64"}
 
 
-def one_kernel(function: Callable[..., T], *args: Any) -> T:
+def one_kernel(function: Callable[..., T], *args: object) -> T:
     """`function(*args)`, which must not be differentiated, as one kernel where that is safe."""
     if not is_available():
         return function(*args)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    leaves = jax.tree.leaves(args)
+    traced = trace(function, *args)
     if not can_hold(traced):
-        flat = jaxpr_as_fun(traced)(*leaves)
-    else:
-        jaxpr = traced.jaxpr
-        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-        flat = _kernel_p.bind(*traced.consts, *leaves, jaxpr=ClosedJaxpr(jaxpr, []))
-    return jax.tree.unflatten(jax.tree.structure(shapes), flat)
+        return traced(*args)
+    primitive = _primitive()
+    assert primitive is not None
+    flat = primitive.bind(*traced.consts, *jax.tree.leaves(args), jaxpr=traced.jaxpr)
+    return traced.out_tree.unflatten(flat)
 
 
 def is_available() -> bool:
     return (
-        jaxlib.version.__version__ in TESTED_RELEASES
+        {jax.__version__, jaxlib.__version__} <= TESTED_RELEASES
         and os.environ.get("CONICJAX_ONE_KERNEL") != "0"
         and not re.search("[xy]nn|onednn|mkl", os.environ.get("XLA_FLAGS", ""))
-        and not jax.config.values["jax_disable_jit"]
+        and not setting("disable_jit")
         and jax.sharding.get_abstract_mesh().empty
+        and _primitive() is not None
     )
 
 
-def can_hold(traced: ClosedJaxpr) -> bool:
-    return not traced.effects and all(map(_fits, all_equations(traced.eqns)))
+def can_hold(traced: TracedFunction) -> bool:
+    return not traced.jaxpr.effects and all(map(_fits, all_equations(traced.jaxpr.eqns)))
 
 
-def _fits(equation: JaxprEqn) -> bool:
+def _fits(equation: "JaxprEqn") -> bool:
     name = equation.primitive.name
     avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if name not in _PLAIN or not all(map(_is_small, avals)):
@@ -101,13 +104,11 @@ def _is_small(aval: Any) -> bool:
     )
 
 
-def _inline(*args: Array, jaxpr: ClosedJaxpr) -> list[Array]:
-    return jaxpr_as_fun(jaxpr)(*args)
+def _inline(*args: Array, jaxpr: "Jaxpr") -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, [], *args)
 
 
-def _marked(*args: Array, jaxpr: ClosedJaxpr) -> list[Array]:
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
+def _marked(xla_metadata_call: Callable[..., Any], *args: Array, jaxpr: "Jaxpr") -> list[Array]:
     def body(*args: Array) -> Any:
         return _inline(*args, jaxpr=jaxpr), [arg.ravel()[:1] for arg in args]
 
@@ -117,24 +118,42 @@ def _marked(*args: Array, jaxpr: ClosedJaxpr) -> list[Array]:
     return lax.optimization_barrier(call(*lax.optimization_barrier(args)))[0]
 
 
-def _lower(context: Any, *args: Any, jaxpr: ClosedJaxpr) -> Any:
+def _lower(marked: Callable[..., Any], context: Any, *args: Any, jaxpr: "Jaxpr") -> Any:
     """Only now are the platform and the devices known. An export may run under another XLA."""
     module = context.module_context
     alone = getattr(module.axis_context, "num_devices", None) == 1
     mark = alone and tuple(module.platforms) == ("cpu",)
     mark &= not module.lowering_parameters.for_export
-    return mlir.lower_fun(_marked if mark else _inline)(context, *args, jaxpr=jaxpr)
+    return mlir.lower_fun(marked if mark else _inline)(context, *args, jaxpr=jaxpr)
 
 
-def _batch(args: Any, axes: Any, *, jaxpr: ClosedJaxpr) -> tuple[list[Array], list[int]]:
+def _batch(args: Any, axes: Any, *, jaxpr: "Jaxpr") -> tuple[list[Array], list[int]]:
     # A batch already spreads the cost of a launch over its lanes.
     results = jax.vmap(functools.partial(_inline, jaxpr=jaxpr), tuple(axes))(*args)
     return results, [0] * len(results)
 
 
-_kernel_p = Primitive("one_kernel")
-_kernel_p.multiple_results = True
-_kernel_p.def_impl(_inline)
-_kernel_p.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
-mlir.register_lowering(_kernel_p, _lower)
-batching.primitive_batchers[_kernel_p] = _batch
+@functools.cache
+def _primitive() -> Primitive | None:
+    """The call that lowers with the mark, or None if this JAX lacks something that it needs."""
+    try:
+        checkify = import_module("jax._src.checkify")
+        checkify_jaxpr, error_checks = checkify.checkify_jaxpr, checkify.error_checks
+        xla_metadata_call = import_module("jax.experimental.scheduling_groups").xla_metadata_call
+    except (ImportError, AttributeError):
+        return None
+
+    def check(error: Any, enabled: Any, *args: Array, jaxpr: "Jaxpr") -> Any:
+        """`checkify` gets the ordinary code. It would otherwise pass over the call in silence."""
+        ordinary = jax.make_jaxpr(functools.partial(_inline, jaxpr=jaxpr))(*args)
+        return checkify_jaxpr(ordinary, enabled, error, *args)
+
+    primitive = Primitive("one_kernel")
+    primitive.multiple_results = True
+    primitive.def_impl(_inline)
+    primitive.def_abstract_eval(lambda *_, jaxpr: [variable.aval for variable in jaxpr.outvars])
+    marked = functools.partial(_marked, xla_metadata_call)
+    mlir.register_lowering(primitive, functools.partial(_lower, marked))
+    batching.primitive_batchers[primitive] = _batch
+    error_checks[primitive] = check
+    return primitive

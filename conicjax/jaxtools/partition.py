@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import Module, static
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -50,6 +51,11 @@ class Split(Module):
         arrays = [leaf for leaf, mark in zip(leaves, fixed, strict=True) if mark is None]
         return cls(arrays=arrays, fixed=fixed, treedef=treedef)
 
+    def without_static(self) -> "Split":
+        """The arrays alone, as a list."""
+        treedef = jax.tree.structure([0] * len(self.arrays))
+        return Split(arrays=self.arrays, fixed=(None,) * len(self.arrays), treedef=treedef)
+
     def join(self) -> Any:
         arrays = iter(self.arrays)
         return self.treedef.unflatten(next(arrays) if f is None else f.leaf for f in self.fixed)
@@ -73,7 +79,7 @@ def staged(function: F) -> F:
 
     The function receives that argument as a `Split`.
     """
-    compiled = jax.jit(function)
+    compiled = ClosureJit(function)
 
     @functools.wraps(function)
     def call(users: Any, *ours: Any) -> Any:

@@ -5,15 +5,21 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.interpreters import ad, batching, mlir
+
+from conicjax.jaxtools.jaxprs import Primitive
 
 T = TypeVar("T")
 
 
 def is_inexact(leaf: Any) -> bool:
     return bool(jax.dtypes.issubdtype(leaf.dtype, jnp.inexact))
+
+
+def symbolic_zeros(tree: T) -> T:
+    """Tangents for `tree` that a rule with symbolic zeros can return."""
+    return zero_from_primal(tree, symbolic_zeros=True)
 
 
 class Selection(NamedTuple):

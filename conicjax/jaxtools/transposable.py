@@ -6,39 +6,35 @@ a rule differentiates such a `cond`, it becomes one `only_if` for each branch.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jax.extend.core.primitives import closed_call_p, cond_p
+from jax import Array, lax
 from jax.interpreters.ad import zeros_like_aval
 
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.jaxprs import all_equations
+from conicjax.jaxtools.jaxprs import TracedFunction, all_equations, is_jaxpr, unwrapped
 from conicjax.jaxtools.tangents import gate
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 
-def call_transposably(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, with its branches rewritten."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    flat = jaxpr_as_fun(transposable(traced))(*jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), flat)
+def transposable(function: TracedFunction) -> TracedFunction:
+    """The same function, with its branches rewritten."""
+    return function.replace(jaxpr=_rewritten(function.jaxpr))
 
 
-def transposable(code: Any) -> Any:
-    """A jaxpr, or an equation's parameter that holds some, with its branches rewritten."""
+def _rewritten(code: Any) -> Any:
+    """`code` is a jaxpr, or any parameter of an equation."""
     if type(code) is tuple:
-        return tuple(map(transposable, code))
-    if not isinstance(code, Jaxpr | ClosedJaxpr):
+        return tuple(map(_rewritten, code))
+    if not is_jaxpr(code):
         return code
-    if not any(equation.primitive is cond_p for equation in all_equations(code.eqns)):
+    if not any(equation.primitive is lax.cond_p for equation in all_equations(code.eqns)):
         return code  # the same object, so that JAX's caches still know it
-    if getattr(code, "jaxpr", code) is not code:  # only JAX 0.10 wraps a jaxpr to close it
-        return code.replace(jaxpr=transposable(code.jaxpr))
+    if unwrapped(code) is not code:
+        return code.replace(jaxpr=_rewritten(unwrapped(code)))
     alike: set[int] = set()  # the ids of what `only_if` has already made the same for all lanes
     equations = []
     for equation in code.eqns:
@@ -46,18 +42,19 @@ def transposable(code: Any) -> Any:
         from_alike = bool(first) and id(first[0]) in alike
         if name == "custom_vmap_call" or (name == "convert_element_type" and from_alike):
             alike.add(id(equation.outvars[0]))
-        params = {key: transposable(value) for key, value in equation.params.items()}
+        params = {key: _rewritten(value) for key, value in equation.params.items()}
         equation = equation.replace(params=params)
         by_lane = name == "cond" and not from_alike and "branches_platforms" not in params
         equations.append(_one_by_one(equation) if by_lane else equation)
     return code.replace(eqns=equations)
 
 
-def _one_by_one(cond: JaxprEqn) -> JaxprEqn:
-    def taken(branch: ClosedJaxpr, chosen: Array, operands: tuple[Array, ...]) -> list[Array]:
+def _one_by_one(cond: "JaxprEqn") -> "JaxprEqn":
+    def taken(branch: Any, chosen: Array, operands: tuple[Array, ...]) -> list[Array]:
         # Another lane may need this branch, and what it makes of this lane may be NaN.
-        return jaxpr_as_fun(branch)(*gate(chosen, operands))
+        return jax.core.eval_jaxpr(unwrapped(branch), branch.consts, *gate(chosen, operands))
 
+    @jax.jit
     def switch(index: Array, *operands: Array) -> list[Array]:
         results = [zeros_like_aval(var.aval) for var in cond.outvars]
         for i, branch in enumerate(cond.params["branches"]):
@@ -65,5 +62,6 @@ def _one_by_one(cond: JaxprEqn) -> JaxprEqn:
             results = only_if(chosen, functools.partial(taken, branch, chosen, operands), results)
         return results
 
-    body = jax.make_jaxpr(switch)(*(var.aval for var in cond.invars))
-    return cond.replace(primitive=closed_call_p, params={"call_jaxpr": body})
+    with jax.disable_jit(False):
+        (call,) = jax.make_jaxpr(switch)(*(var.aval for var in cond.invars)).eqns
+    return cond.replace(primitive=call.primitive, params=call.params)

@@ -6,11 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.checks import check_choice, check_flag, is_traced
+from conicjax.core.checks import check_choice, check_flag
 from conicjax.core.method import Method
 from conicjax.core.operator import as_operator
 from conicjax.curvature.carried import RULES
 from conicjax.curvature.projection_free import Basic, Inverse, Product, Projected, ProjectionFree
+from conicjax.jaxtools.tracing import is_traced
 from conicjax.methods.descent import Descent, DescentState
 from conicjax.search.goldstein import Goldstein
 from conicjax.search.wolfe import Wolfe

@@ -11,6 +11,7 @@ from conicjax.core.layout import Layout, PyTree, as_variables
 from conicjax.core.method import Method
 from conicjax.core.operator import Operator
 from conicjax.engine.result import Result
+from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import static
 from conicjax.solve.sharding import in_plain_order
 
@@ -48,7 +49,7 @@ class InverseHessian(Operator):
         return np.array(self.dense(), dtype=dtype)
 
 
-@jax.jit
+@ClosureJit
 def _apply(inverse: InverseHessian, vector: PyTree) -> PyTree:
     return inverse.layout.unflatten(inverse.apply(inverse.layout.flatten(vector)))
 

@@ -25,6 +25,7 @@ from conicjax.engine.engine import EngineState
 from conicjax.engine.loop import Loop
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import Options
+from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import static
 
 
@@ -53,26 +54,21 @@ def sharded(function: Callable[..., EngineState], loop: Loop, *rest: Any) -> Eng
         lambda loop: loop.init(jnp.zeros(layout.size, layout.dtype)), mesh, PartitionSpec()
     )
     specs = jax.tree.map(like_x, jax.eval_shape(blank, loop))
-    returned = [variable.aval.sharding.spec for variable in loop.objective.jaxpr.outvars]
-    outputs = loop.objective.out_tree.unflatten(returned)[0]
+    outputs = jax.tree.map(lambda t: t.sharding.spec, loop.objective.function.output_types[0])
     specs = specs._replace(tally=specs.tally._replace(outputs=outputs))
     return automatically(run, mesh, specs)(loop, *rest)
 
 
 def _called_explicitly(objective: Objective, axes: tuple[str, ...]) -> Objective:
     """The objective for use where sharding is automatic. Inside it, the types are as traced."""
-    jaxpr = objective.jaxpr
-    avals = [variable.aval for variable in (*jaxpr.invars, *jaxpr.constvars)]
-
-    def call(*inputs: Array) -> list[Array]:
-        count = len(jaxpr.invars)
-        return jax.core.eval_jaxpr(jaxpr, inputs[count:], *inputs[:count])
-
-    typed = explicit_axes(call, axes=axes, in_sharding=tuple(a.sharding.spec for a in avals))
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-    closed = jax.make_jaxpr(typed)(*shapes)
-    arrays = [*objective.arrays, *objective.closed_over]
-    return objective.replace(jaxpr=closed.jaxpr, arrays=arrays, closed_over=list(closed.consts))
+    function, types = objective.function, objective.function.input_types
+    # The constants become arguments, so that they get their types back too.
+    of_all = function.replace(consts=[])
+    specs = tuple(t.sharding.spec for t in types)
+    typed = explicit_axes(lambda *inputs: of_all(*inputs), axes=axes, in_sharding=specs)
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    traced = trace(typed, *shapes)
+    return objective.replace(function=traced.replace(consts=[*traced.consts, *function.consts]))
 
 
 class _InPlainOrder(Method):

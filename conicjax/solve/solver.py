@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -21,6 +20,7 @@ from conicjax.engine.loop import Loop, make_engine
 from conicjax.engine.objective import read_args, trace_objective
 from conicjax.engine.options import Options, read_options
 from conicjax.engine.result import Result, SolverState, make_result
+from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.partition import Split, staged
 from conicjax.methods import resolve
 from conicjax.solve.sharding import choose_layout, sharded
@@ -182,7 +182,7 @@ def _run(users: Any, state: SolverState, method: Method, options: Options) -> So
     return _wrap(loop, sharded(run_differentiably, loop, loop.engine.resume(reopened)))
 
 
-@jax.jit
+@ClosureJit
 def _result(state: SolverState, method: Method, options: Options) -> Result:
     tally = state.engine.tally
     engine = make_engine(method, options, state.layout, tally.outputs.value.dtype)

@@ -11,10 +11,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from conicjax.core.checks import is_traced
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Point, Setting
 from conicjax.core.sharded_layout import ShardedLayout, layout_for
+from conicjax.jaxtools.tracing import is_traced
 
 RIGHT_CALL = """\
     value, grad = jax.value_and_grad(loss)(params)
@@ -92,7 +92,8 @@ def step_between(layout: Layout, x: Array, end: Array) -> Array:
 
 def unknown_value(layout: Layout) -> Array:
     """∞, which tells `value_and_grad_from_state` to evaluate, in the dtype that a loss has."""
-    widest = jnp.result_type(*(jnp.finfo(dtype).dtype for dtype in layout.dtypes))
+    with jax.numpy_dtype_promotion("standard"):
+        widest = jnp.result_type(*(jnp.finfo(dtype).dtype for dtype in layout.dtypes))
     return jnp.full((), jnp.inf, widest)
 
 

@@ -8,12 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from conicjax.core.checks import is_traced
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, max_abs, root
 from conicjax.core.method import Method, Point
@@ -22,7 +20,9 @@ from conicjax.engine.engine import Engine, EngineState, is_running
 from conicjax.engine.loop import make_engine
 from conicjax.engine.options import NO_LIMIT, read_options
 from conicjax.interop.optax import call
+from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import Module, select
+from conicjax.jaxtools.tracing import is_traced
 
 
 class AsOptaxState(NamedTuple):
@@ -77,7 +77,7 @@ def _outputs(point: Point) -> Any:
     return point
 
 
-@jax.jit
+@ClosureJit
 def init(method: Method, params: PyTree) -> AsOptaxState:
     layout = call.layout_of(params)
     x, value = layout.flatten(params), call.unknown_value(layout)
@@ -121,7 +121,7 @@ def _aim(frame: Frame, state: EngineState, opening: Array) -> tuple[Array, Array
     return jnp.where(frame.weights == 1, x, z), x
 
 
-@jax.jit
+@ClosureJit
 def _begin(
     method: Method, state: AsOptaxState, updates: PyTree, params: PyTree, value: Any, grad: PyTree
 ) -> tuple[Frame, Progress]:
@@ -158,7 +158,7 @@ def _begin(
     return frame, Progress(start, z, x, given, opening, known, going, zero, stride)
 
 
-@jax.jit
+@ClosureJit
 def _tell(frame: Frame, progress: Progress, point: Point) -> Progress:
     g = jnp.where(frame.weights > 0, frame.weights * point.g, 0)
     state = frame.engine.tell(progress.state, Point(progress.z, point.f, g), _outputs(point))
@@ -180,7 +180,7 @@ def _tell(frame: Frame, progress: Progress, point: Point) -> Progress:
     )
 
 
-@jax.jit
+@ClosureJit
 def _finish(frame: Frame, progress: Progress, count: Array) -> tuple[PyTree, AsOptaxState]:
     layout, state = frame.engine.layout, progress.state
     best: Any = state.tally.outputs

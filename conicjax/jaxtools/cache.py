@@ -1,0 +1,88 @@
+"""`jax.jit` for functions that are handed the user's own functions."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+from jax.tree_util import PyTreeDef
+
+from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.tracing import is_traced, runs_now, setting
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+MAX_PROGRAMS = 2048  # as many as JAX keeps traces of
+
+
+class ClosureJit(Generic[P, R]):
+    """A jitted function whose arguments may hold, in static fields, closures over tracers.
+
+    `jax.jit` would keep such a closure as a key of its caches. Its tracers would leak from their
+    trace, and a later call with the same closure would meet them again. So each structure of the
+    arguments has a program of its own, which is kept only if it captured no tracer.
+
+    Keyword arguments are static.
+    """
+
+    def __init__(self, function: Callable[P, R]) -> None:
+        self._function: Callable[..., R] = function
+        self._programs: dict[Hashable, _Program] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: P.args, **keywords: P.kwargs) -> R:
+        if setting("disable_jit"):
+            return self._function(*args, **keywords)
+        program, leaves = self._find(args, keywords)
+        return program.unflatten(program.jitted(*leaves))
+
+    def eval_shape(self, *args: P.args, **keywords: P.kwargs) -> R:
+        """The result's static fields and shapes, cached as a compilation is."""
+        program, leaves = self._find(args, keywords)
+        return program.unflatten(program.jitted.eval_shape(*leaves))
+
+    def _find(self, args: object, keywords: dict[str, Any]) -> tuple["_Program", list[Any]]:
+        leaves, in_tree = jax.tree.flatten(args)
+        key = (in_tree, *keywords.items())
+        if (program := self._programs.get(key)) is None:
+            bound = functools.partial(self._function, **keywords)
+            program = _Program(self._function.__name__, bound, in_tree)
+            if program.may_be_kept(leaves):
+                with self._lock:
+                    if len(self._programs) >= MAX_PROGRAMS:
+                        del self._programs[next(iter(self._programs))]
+                    self._programs[key] = program
+        return program, leaves
+
+
+class _FlatResult(Module):
+    leaves: list[Any]
+    trace_number: int = static()
+
+
+class _Program:
+    """JAX sees only leaves, since it also caches the structures that go in and come out."""
+
+    def __init__(self, name: str, function: Callable[..., Any], in_tree: PyTreeDef) -> None:
+        out_trees: list[PyTreeDef] = []  # one for each trace
+
+        def call(*leaves: object) -> _FlatResult:
+            results, out_tree = jax.tree.flatten(function(*in_tree.unflatten(leaves)))
+            out_trees.append(out_tree)
+            return _FlatResult(leaves=results, trace_number=out_trees.index(out_tree))
+
+        call.__name__ = name  # which profiles and logs show
+        self.jitted, self._out_trees = jax.jit(call), out_trees
+
+    def unflatten(self, result: _FlatResult) -> Any:
+        return self._out_trees[result.trace_number].unflatten(result.leaves)
+
+    def may_be_kept(self, leaves: list[Any]) -> bool:
+        # A closure may also hold a tracer that it never reads. Only the leak checker minds that.
+        if setting("check_tracer_leaks") and not runs_now(leaves):
+            return False
+        with jax.disable_jit(False):
+            # The call that follows finds this trace in JAX's cache.
+            return not any(map(is_traced, jax.make_jaxpr(self.jitted)(*leaves).consts))
