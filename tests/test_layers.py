@@ -1,10 +1,12 @@
-"""Imports run upward through the layers only."""
+"""The rules of the architecture page that a reading of the source can check."""
 
 import re
 from pathlib import Path
 
 import conicjax
 
+PACKAGE = Path(conicjax.__file__).parent
+FILES = {file.relative_to(PACKAGE): file.read_text("utf-8") for file in PACKAGE.rglob("*.py")}
 LAYERS = [
     "jaxtools",
     "core",
@@ -21,12 +23,20 @@ LAYERS = [
     "plot",
     "cli",
 ]
+INSIDES = re.compile(
+    r"\bjax(\.| import .*\b)"
+    r"(_src|core|extend|interpreters|experimental|custom_batching|custom_derivatives)\b"
+    r"|\bjax\.config\.values\b|\bmake_jaxpr\b|\.(jaxpr|eqns|aval)\b"
+)
 
 
 def test_no_layer_imports_a_later_one():
-    package = Path(conicjax.__file__).parent
-    for file in package.rglob("*.py"):
-        layer = file.relative_to(package).parts[0].removesuffix(".py")
+    for file, text in FILES.items():
+        layer = file.parts[0].removesuffix(".py")
         if not layer.startswith("_"):
-            used = re.findall(r"(?:from|import) conicjax\.(\w+)", file.read_text(encoding="utf-8"))
+            used = re.findall(r"(?:from|import) conicjax\.(\w+)", text)
             assert set(used) <= set(LAYERS[: LAYERS.index(layer) + 1]), file
+
+
+def test_only_jaxtools_leans_on_the_insides_of_jax():
+    assert {file.parts[0] for file, text in FILES.items() if INSIDES.search(text)} == {"jaxtools"}

@@ -1,9 +1,11 @@
 """A small solve is one kernel, which must hold nothing that makes XLA fail."""
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -99,7 +101,7 @@ def test_any_objective_compiles_and_evaluates_rightly(chosen, size):
 
 
 @needs_kernel
-def test_only_one_solve_on_one_cpu_is_marked(monkeypatch):
+def test_only_one_solve_on_one_cpu_is_marked():
     x0 = np.zeros(4)
     solve = jax.jit(lambda x0: cj.minimize(bowl, x0, method="cg").x)
     assert MARK in solve.lower(x0).as_text()
@@ -109,8 +111,30 @@ def test_only_one_solve_on_one_cpu_is_marked(monkeypatch):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
     spread = jax.jit(solve, out_shardings=jax.NamedSharding(mesh, jax.P("d")))
     assert MARK not in spread.lower(x0).as_text()
-    monkeypatch.setenv("CONICJAX_ONE_KERNEL", "0")
-    assert MARK not in lowered(lambda x: bowl(x), x0).as_text()
+
+
+def test_a_tested_release_has_all_that_a_kernel_needs():
+    if jax.__version__ not in kernel.TESTED_RELEASES:
+        pytest.skip("no kernel is made here")
+    assert kernel._primitive() is not None, "JAX has moved a name that jaxtools/kernel.py imports."
+
+
+@pytest.mark.parametrize("obstacle", ["switch", "release", "missing name"])
+def test_any_doubt_gives_the_ordinary_loop_and_the_same_result(obstacle, monkeypatch):
+    x0 = np.arange(4.0)
+    usual = cj.minimize(bowl, x0, method="cg")
+    if obstacle == "switch":
+        monkeypatch.setenv("CONICJAX_ONE_KERNEL", "0")
+    elif obstacle == "release":
+        monkeypatch.setattr(jaxlib, "__version__", "0.10.99")
+    else:
+        monkeypatch.setitem(sys.modules, "jax.experimental.scheduling_groups", None)
+        monkeypatch.setattr(kernel, "_primitive", kernel._primitive.__wrapped__)
+    program = lowered(lambda x: bowl(x), x0)
+    assert MARK not in program.as_text()
+    ordinary = program.compile()(x0)
+    assert (ordinary.status, ordinary.num_evals) == (usual.status, usual.num_evals)
+    np.testing.assert_allclose(ordinary.x, usual.x, rtol=1e-12)
 
 
 @needs_kernel
