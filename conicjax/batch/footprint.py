@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from conicjax.batch.problem_batch import Family, Problem, is_mapped
 from conicjax.batch.progress import Meter
@@ -16,7 +15,6 @@ from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Fixed
-from conicjax.jaxtools.tracing import is_traced
 
 # The most lanes, and the most numbers that they hold together. On a CPU, 128 to 256 lanes measure
 # alike, and 2**18 numbers are twice a core's cache. An accelerator's figures are not measured: they
@@ -58,9 +56,9 @@ def survey(family: Family) -> tuple[Family, Survey]:
 
 
 @ClosureJit
-def _survey(family: Family) -> tuple[Survey, list[Array]]:
+def _survey(family: Family) -> tuple[Survey, object]:
     slot = jnp.int32(0)
-    users, x0, _, options = family.at(slot)
+    users, x0, method, options = family.at(slot)
     objective = trace_objective(users, Layout.of(x0), options).replace(arrays=[])
     state = family.replace(objective=objective).start(slot)
     mapped = list(map(is_mapped, family.problem.users.arrays))
@@ -75,8 +73,8 @@ def _survey(family: Family) -> tuple[Survey, list[Array]]:
         calls_host=options.callback is not None or objective.function.calls_host,
         meter=Meter(math.prod(family.shape)) if options.progress else None,
     )
-    # As results, the tracers that the objective closed over show that this must not be cached.
-    return found, [const for const in objective.function.consts if is_traced(const)]
+    # As results, any tracers that the user's functions closed over keep this from being cached.
+    return found, (objective.function.consts, hoist_tracers(method, objective.layout))
 
 
 def is_faster_in_turn(family: Family, found: Survey) -> bool:
