@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import conicjax as cj
-from conicjax.batch.footprint import Survey
+from conicjax.batch.footprint import Footprint
 from conicjax.batch.threads import lanes_for_all
 
 
@@ -48,7 +48,7 @@ def test_a_large_problem_and_a_batch_lower():
 def test_lanes_suit_the_platform_and_the_problem():
     def lanes(platform, own, shared=0):
         rest = dict.fromkeys(["objective", "shares_matrix", "calls_host", "meter"])
-        found = Survey(own=own, shared=shared, **rest)
+        found = Footprint(own=own, shared=shared, **rest)
         return found.lanes(platform)
 
     assert lanes("tpu", 300) == lanes("gpu", 300) > 100 * lanes("cpu", 300)

@@ -10,17 +10,17 @@ from jax import Array, lax
 from conicjax.autodiff.implicit import at_minimiser
 from conicjax.autodiff.unrolled import unrolled
 from conicjax.core.operator import hoist_tracers
-from conicjax.engine.engine import EngineState, Tally
+from conicjax.engine.engine import EngineState, Summary
 from conicjax.engine.loop import Loop
 
 
-def attach(loop: Loop, tally: Tally, method_state: object = None) -> Tally:
-    """The tally of a solve that ran without derivatives, given its implicit ones.
+def with_implicit_derivatives(loop: Loop, summary: Summary, method_state: object = None) -> Summary:
+    """The summary of a solve that ran without derivatives, given its implicit ones.
 
     The method's state, if given, preconditions the linear solve of a large problem.
     """
     problem = (loop.objective, loop.engine.setting.box)
-    return at_minimiser(problem, *lax.stop_gradient((tally, loop.engine, method_state)))
+    return at_minimiser(problem, *lax.stop_gradient((summary, loop.engine, method_state)))
 
 
 def run_differentiably(loop: Loop, state: EngineState) -> EngineState:
@@ -49,4 +49,4 @@ def _advance(
     if loop.options.differentiate == "unrolled":
         return unrolled(advance, steps, loop, state, until_step)
     state = advance(*lax.stop_gradient((loop, state)), until_step)
-    return state._replace(tally=attach(loop, state.tally, state.method))
+    return state._replace(tally=with_implicit_derivatives(loop, state.tally, state.method))

@@ -14,23 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from conicjax.autodiff import linear_solve as linear
+from conicjax.autodiff import linear_solve
 from conicjax.autodiff.modes import in_both_modes
 from conicjax.core.box import Box
 from conicjax.core.linalg import dot
 from conicjax.core.method import Point
 from conicjax.core.status import is_success
-from conicjax.engine.engine import Engine, Tally
+from conicjax.engine.engine import Engine, Summary
 from conicjax.engine.objective import Objective, Outputs
-from conicjax.jaxtools.tangents import Doubt, Selection, gate
+from conicjax.jaxtools.tangents import LeafSelection, UnknownTangent, gate
 
-Problem = tuple[Objective, Box | None]
+Parameters = tuple[Objective, Box | None]
 
 
 @jax.custom_jvp
-def at_minimiser(problem: Problem, tally: Tally, engine: Engine, learned: Any) -> Tally:
-    """`tally` as a function of `problem`. The other arguments must carry no derivatives."""
-    return tally
+def at_minimiser(parameters: Parameters, summary: Summary, engine: Engine, learned: Any) -> Summary:
+    """`summary` as a function of `parameters`. The other arguments must carry no derivatives."""
+    return summary
 
 
 def _rounding(eps: float) -> float:
@@ -41,36 +41,38 @@ def _rounding(eps: float) -> float:
 def _nudge(x: Array, eps: float) -> Array:
     """A few roundings of x. At z = 0 exactly, JAX's Hessian of a complex abs(z)**2 is zero."""
     tiny = float(jnp.finfo(x.dtype).tiny) ** 0.25
-    return (2 * eps * jnp.abs(x) + tiny) * (2 + linear.scatter(x))
+    return (2 * eps * jnp.abs(x) + tiny) * (2 + linear_solve.generic_vector(x))
 
 
 class _Stationary:
     """A solution as a function of θ, the leaves of the problem that are being differentiated."""
 
-    def __init__(self, problem: Problem, moving: Selection, best: Point, solved: Array) -> None:
-        objective, box = problem
+    def __init__(
+        self, parameters: Parameters, moving: LeafSelection, best: Point, solved: Array
+    ) -> None:
+        objective, box = parameters
         objective = in_both_modes(objective)
         if objective.grad == "differences":
             objective = objective.replace(grad="reverse")
-        self.problem, self.moving, self.solved = (objective, box), moving, solved
-        self.theta = gate(solved, moving.take(problem))
+        self.parameters, self.moving, self.solved = (objective, box), moving, solved
+        self.theta = gate(solved, moving.take(parameters))
         self.x, _, self.g = gate(solved, best)
         if objective.layout.is_complex:
             self.x += lax.stop_gradient(_nudge(self.x, _rounding(objective.layout.eps)))
         self.free = True if box is None else ~box.blocks(self.x, -self.g)
 
     def outputs(self, x: Array, theta: list[Array]) -> Outputs:
-        return self.moving.put(self.problem, theta)[0].call(x)[0]
+        return self.moving.put(self.parameters, theta)[0].call(x)[0]
 
     def gradient(self, x: Array, theta: list[Array]) -> Array:
-        return self.moving.put(self.problem, theta)[0].evaluate(x)[0].g
+        return self.moving.put(self.parameters, theta)[0].evaluate(x)[0].g
 
     def mask(self, v: Any) -> Array:
         return v if self.free is True else jnp.where(self.free, v, 0)
 
     def held(self, theta: list[Array]) -> Array:
         """x, with its active variables following their bounds."""
-        if (box := self.moving.put(self.problem, theta)[1]) is None:
+        if (box := self.moving.put(self.parameters, theta)[1]) is None:
             return self.x
         # Between equal bounds, the one that g presses against holds the variable.
         at_lower = (self.x <= box.lower) & (self.g >= 0)
@@ -86,7 +88,7 @@ class _Stationary:
             return change
         return change + dot(self.g, self.along(self.held, dots)).astype(change.dtype)
 
-    def linearise(self, x: Array, theta: list[Array]) -> tuple[Array, linear.Map]:
+    def linearise(self, x: Array, theta: list[Array]) -> tuple[Array, linear_solve.LinearMap]:
         # H is symmetric, and reverse mode also passes through a custom_vjp in the objective.
         g, pullback = jax.vjp(lambda x: self.gradient(x, theta), x)
         return self.mask(g), lambda v: self.mask(pullback(self.mask(v))[0])
@@ -96,23 +98,23 @@ class _Stationary:
         return self.mask(self.gradient(self.held(theta), theta))
 
     def x_dot(self, dots: list[Array], engine: Engine, learned: Any) -> Array:
-        def solve(_: linear.Map, b: Array, transposed: bool = False) -> Array:
+        def solve(_: linear_solve.LinearMap, b: Array, transposed: bool = False) -> Array:
             generic = [
-                jnp.where(jnp.isfinite(v) & (v != 0), v, 1) * linear.scatter(v, seed)
+                jnp.where(jnp.isfinite(v) & (v != 0), v, 1) * linear_solve.generic_vector(v, seed)
                 for seed, v in enumerate(self.theta)
             ]
             push = self.along(self.push, generic)
-            return linear.solve(self.system(engine, learned), b, push, transposed)
+            return linear_solve.solve(self.system(engine, learned), b, push, transposed)
 
         times, b = self.linearise(self.x, self.theta)[1], self.along(self.push, dots)
         backward = functools.partial(solve, transposed=True)
         move = lax.custom_linear_solve(times, b, solve, backward, symmetric=True)
         return -move if self.free is True else self.along(self.held, dots) - self.mask(move)
 
-    def system(self, engine: Engine, learned: Any) -> linear.System:
-        box, shared = engine.setting.box, self.moving.take(self.problem)
+    def system(self, engine: Engine, learned: Any) -> linear_solve.LinearSystem:
+        box, shared = engine.setting.box, self.moving.take(self.parameters)
 
-        def linearise(x: Array) -> tuple[Array, linear.Map]:
+        def linearise(x: Array) -> tuple[Array, linear_solve.LinearMap]:
             return self.linearise(x if box is None else box.project(x), shared)
 
         def precondition(v: Array) -> Array:
@@ -122,7 +124,7 @@ class _Stationary:
             jax.eval_shape(engine.method.inverse_hessian, learned, self.x) is not None
         )
         eps = _rounding(max(engine.setting.eps, engine.layout.eps))
-        return linear.System(
+        return linear_solve.LinearSystem(
             self.x, linearise, eps, precondition if keeps_one else None, self.solved
         )
 
@@ -135,24 +137,24 @@ def _refusal(what: str, error: Exception) -> str:
     )
 
 
-def _rule(primals: Any, tangents: Any) -> tuple[Tally, Tally]:
-    problem, _, engine, learned = primals
-    tally, zeros = at_minimiser(*primals), tangents[1]
-    moving = Selection.moving(tangents[0])
+def _rule(primals: Any, tangents: Any) -> tuple[Summary, Summary]:
+    parameters, _, engine, learned = primals
+    summary, zeros = at_minimiser(*primals), tangents[1]
+    moving = LeafSelection.moving(tangents[0])
     if not moving.places:
-        return tally, zeros
-    solved, best, outputs = is_success(tally.status), tally.best, tally.outputs
+        return summary, zeros
+    solved, best, outputs = is_success(summary.status), summary.best, summary.outputs
     given = moving.take(tangents[0])
     dots = [jnp.where(solved, t, 0) for t in given]
-    failure = Doubt.of([jnp.where(solved, 0, t) for t in given], best.f)
-    doubt = Doubt.of(given, best.f)
-    at = _Stationary(problem, moving, best, solved)
-    aux = Selection.inexact(outputs.aux)
+    failure = UnknownTangent.of([jnp.where(solved, 0, t) for t in given], best.f)
+    unknown = UnknownTangent.of(given, best.f)
+    at = _Stationary(parameters, moving, best, solved)
+    aux = LeafSelection.inexact(outputs.aux)
 
     try:
         value_dot = at.value_dot(dots)
     except (ValueError, NotImplementedError) as error:
-        value_dot = doubt.like(outputs.value, _refusal("value", error))
+        value_dot = unknown.like(outputs.value, _refusal("value", error))
     try:
         x_dot = at.x_dot(dots, engine, learned)
         inputs = (at.x, at.theta), (x_dot, dots)
@@ -162,17 +164,17 @@ def _rule(primals: Any, tangents: Any) -> tuple[Tally, Tally]:
             g_dot = jnp.where(at.free, 0, jax.jvp(at.gradient, *inputs)[1])
     except (ValueError, NotImplementedError) as error:
         refused = [best.x, best.g, *aux.take(outputs.aux)]
-        x_dot, g_dot, *aux_dots = [doubt.like(v, _refusal("x", error)) for v in refused]
+        x_dot, g_dot, *aux_dots = [unknown.like(v, _refusal("x", error)) for v in refused]
 
     def trusted(tangent: Array) -> Array:
         return jnp.where(solved, tangent, 0) + failure.like(tangent)
 
     # The earlier iterates are not minimisers, so the condition says nothing of them.
-    rows = Selection.inexact(tally.history)
-    return tally, zeros._replace(
+    rows = LeafSelection.inexact(summary.history)
+    return summary, zeros._replace(
         best=Point(*map(trusted, (x_dot, value_dot.astype(best.f.dtype), g_dot))),
         outputs=Outputs(trusted(value_dot), aux.put(zeros.outputs.aux, [*map(trusted, aux_dots)])),
-        history=rows.put(zeros.history, [doubt.like(v) for v in rows.take(tally.history)]),
+        history=rows.put(zeros.history, [unknown.like(v) for v in rows.take(summary.history)]),
     )
 
 

@@ -17,7 +17,7 @@ from conicjax.core.linalg import divide, dot, matmul, max_abs, norm, root
 from conicjax.jaxtools.module import select
 
 T = TypeVar("T")
-Map = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
 
 # Up to here, n products with H cost about as much as conjugate gradients run to full accuracy.
 DIRECT_LIMIT = 200
@@ -25,13 +25,13 @@ DIRECT_LIMIT = 200
 COLUMNS = 32
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """The stationarity condition g(x) = 0 over the free variables. All else is masked to zero."""
 
     x: Array
-    linearise: Callable[[Array], tuple[Array, Map]]  # g and the product with H, at a point
+    linearise: Callable[[Array], tuple[Array, LinearMap]]  # g and the product with H, at a point
     eps: float  # the relative rounding error of g
-    precondition: Map | None = None
+    precondition: LinearMap | None = None
     wanted: Array | bool = True  # if not, the answer is zero, and the lane delays no other
 
     @property
@@ -45,7 +45,7 @@ class System(NamedTuple):
         return self.eps ** (1 / 3)
 
 
-def scatter(like: Array, seed: int = 0) -> Array:
+def generic_vector(like: Array, seed: int = 0) -> Array:
     """Fixed numbers of size at most 1, with no pattern that a problem is likely to share."""
     place = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + np.uint32(7919 * seed)
     # Knuth's multiplicative hash, of the square so that the phases are not evenly spaced.
@@ -54,7 +54,7 @@ def scatter(like: Array, seed: int = 0) -> Array:
     return numbers.astype(like.dtype).reshape(like.shape)
 
 
-def solve(system: System, b: Array, push: Array, transposed: bool = False) -> Array:
+def solve(system: LinearSystem, b: Array, push: Array, transposed: bool = False) -> Array:
     """H⁺b, or NaN if that would hide a derivative that does not exist.
 
     `push` is the change in g under a generic change of the parameters. Where it has a part in the
@@ -69,7 +69,7 @@ def solve(system: System, b: Array, push: Array, transposed: bool = False) -> Ar
     return jnp.where(size == 0, 0, jnp.where(unmet, jnp.nan, size * z))
 
 
-def _negligible(system: System, v: Array, scale: Array) -> Array:
+def _negligible(system: LinearSystem, v: Array, scale: Array) -> Array:
     """The size below which a part of v, a change in g, may be error. `scale` scales H to 1."""
     # Where the parameters do not move g at all, v is rounding, on the scale of Hx.
     return system.slack * norm(scale * v) + system.eps**0.5 * norm(divide(system.x, scale))
@@ -80,7 +80,7 @@ def _twice_if(condition: Array, body: Callable[[T], T], start: T) -> T:
     return lax.fori_loop(0, 2 * condition.astype(jnp.int32), lambda _, carry: body(carry), start)
 
 
-def _dense(system: System, x: Array) -> tuple[Array, Array, Array]:
+def _dense(system: LinearSystem, x: Array) -> tuple[Array, Array, Array]:
     """The gradient, H scaled to a unit diagonal, and the scales. Zero rows become unit ones."""
     g, times = system.linearise(x)
     eye = jnp.eye(x.size, dtype=x.dtype)
@@ -91,7 +91,7 @@ def _dense(system: System, x: Array) -> tuple[Array, Array, Array]:
     return g, (scaled + scaled.T) / 2 + jnp.diag(scale == 0).astype(x.dtype), scale
 
 
-def _direct(system: System, b: Array, push: Array) -> tuple[Array, Array]:
+def _direct(system: LinearSystem, b: Array, push: Array) -> tuple[Array, Array]:
     """Cholesky's method, or an eigendecomposition where H may be singular or indefinite."""
     _, matrix, scale = _dense(system, system.x)
     eye = jnp.eye(b.size, dtype=b.dtype)
@@ -116,7 +116,7 @@ def _direct(system: System, b: Array, push: Array) -> tuple[Array, Array]:
     return matmul(inverse, b), asked & pushed
 
 
-def _spectral(system: System, x: Array) -> tuple[Array, Array, Array]:
+def _spectral(system: LinearSystem, x: Array) -> tuple[Array, Array, Array]:
     """A better x, and H⁺ and the projector on the null space at the given one.
 
     Beside a curved valley of minimisers, the curvature along it is as large as the error in x.
@@ -139,7 +139,7 @@ def _spectral(system: System, x: Array) -> tuple[Array, Array, Array]:
     return x - matmul(inverse_above(system.eps**0.5), g), pseudo, null
 
 
-class _Krylov(NamedTuple):
+class _KrylovState(NamedTuple):
     z: Array
     r: Array
     p: Array
@@ -153,7 +153,7 @@ class _Krylov(NamedTuple):
 
 
 def _conjugate_gradients(
-    system: System, times: Map, precondition: Map, b: Array, yardstick: Array
+    system: LinearSystem, times: LinearMap, precondition: LinearMap, b: Array, yardstick: Array
 ) -> tuple[Array, Array]:
     """The iterate with the least residual, and whether that is small beside `yardstick`."""
     size = max_abs(yardstick)
@@ -166,10 +166,10 @@ def _conjugate_gradients(
         # A good M frees r·Mr of units. A bad one must not hide a part of r.
         return jnp.sqrt(jnp.maximum(jnp.abs(rho / first), dot(r, r) / squares))
 
-    def unfinished(s: _Krylov) -> Array:
+    def unfinished(s: _KrylovState) -> Array:
         return (s.least > system.flat) & (s.rho > 0) & ~s.broken & (s.steps < limit)
 
-    def step(s: _Krylov) -> _Krylov:
+    def step(s: _KrylovState) -> _KrylovState:
         q = times(s.p)
         bend = dot(s.p, q)
         curvature = jnp.abs(bend) / s.length
@@ -184,13 +184,13 @@ def _conjugate_gradients(
         residual = relative(r, rho)
         best, least = select(residual < s.least, (z, residual), (s.best, s.least))
         length = rho + beta**2 * s.length
-        return _Krylov(
+        return _KrylovState(
             z, r, w + beta * s.p, rho, length, stiffest, best, least, s.steps + 1, broken
         )
 
     zero, p = jnp.zeros_like(b), precondition(b)
     rho, steps, no = dot(b, p), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    start = _Krylov(zero, b, p, rho, rho, 0 * rho, zero, relative(b, rho), steps, no)
+    start = _KrylovState(zero, b, p, rho, rho, 0 * rho, zero, relative(b, rho), steps, no)
     end = lax.while_loop(unfinished, step, start)
     # The residual of the recurrence drifts from the true one.
     r = b - times(end.best)
@@ -198,18 +198,18 @@ def _conjugate_gradients(
     return size * end.best, solved | (size == 0)
 
 
-def _usable(system: System, b: Array) -> Map:
+def _usable(system: LinearSystem, b: Array) -> LinearMap:
     """The preconditioner if it is symmetric, which not every method's is, or else the identity."""
     if (precondition := system.precondition) is None:
         return lambda v: v
-    other = b * scatter(b)
+    other = b * generic_vector(b)
     mb, mo = precondition(b), precondition(other)
     skew = jnp.abs(dot(other, mb) - dot(b, mo))
     symmetric = skew < system.slack * root(dot(b, mb)) * root(dot(other, mo))
     return lambda v: jnp.where(symmetric, precondition(v), v)
 
 
-def _iterate(system: System, b: Array, push: Array, transposed: bool) -> tuple[Array, Array]:
+def _iterate(system: LinearSystem, b: Array, push: Array, transposed: bool) -> tuple[Array, Array]:
     """Preconditioned conjugate gradients, or plain ones where H is singular."""
     _, times = system.linearise(system.x)
     precondition = _usable(system, b)
@@ -219,7 +219,7 @@ def _iterate(system: System, b: Array, push: Array, transposed: bool) -> tuple[A
     if system.precondition is not None and not transposed:
         solved &= _conjugate_gradients(system, times, precondition, jnp.where(solved, z, 0), z)[1]
 
-    probe = scatter(b)
+    probe = generic_vector(b)
     stiffness = norm(times(probe)) / norm(probe)
 
     def plain(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

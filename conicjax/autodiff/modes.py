@@ -16,33 +16,33 @@ from conicjax.core.linalg import matmul
 from conicjax.core.method import Point
 from conicjax.engine.objective import Objective, Outputs
 from conicjax.jaxtools.errors import is_loop_in_reverse_mode
-from conicjax.jaxtools.tangents import Selection, symbolic_zeros
+from conicjax.jaxtools.tangents import LeafSelection, symbolic_zeros
 from conicjax.jaxtools.transposable import transposable
 
 # Given (function, its arguments, the leaves that move, their tangents), the output's tangents.
-Push = Callable[[Callable[..., Any], Any, Selection, list[Array]], list[Array]]
+Pushforward = Callable[[Callable[..., Any], Any, LeafSelection, list[Array]], list[Array]]
 
 
 def _floats(tree: Any) -> list[Array]:
-    return Selection.inexact(tree).take(tree)
+    return LeafSelection.inexact(tree).take(tree)
 
 
-def _with_rule(push: Push, function: Callable[..., Any]) -> Callable[..., Any]:
+def _with_rule(push: Pushforward, function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        result, moving = wrapped(*primals), Selection.moving(tangents)
+        result, moving = wrapped(*primals), LeafSelection.moving(tangents)
         zeros = symbolic_zeros(result)
         if not moving.places:
             return result, zeros
         dots = push(function, primals, moving, moving.take(tangents))
-        return result, Selection.inexact(result).put(zeros, dots)
+        return result, LeafSelection.inexact(result).put(zeros, dots)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def _by_jacobian(function: Any, args: Any, moving: Selection, dots: list[Array]) -> list[Array]:
+def _by_jacobian(function: Any, args: Any, moving: LeafSelection, dots: list[Array]) -> list[Array]:
     """A product with the Jacobian from `jacfwd` can be transposed, whatever loops gave it."""
     layout = Layout.of(dots)
 
@@ -56,7 +56,7 @@ def _by_jacobian(function: Any, args: Any, moving: Selection, dots: list[Array])
     return [matmul(m, layout.flatten(dots).astype(m.dtype)) for m in matrices]
 
 
-def _by_pullback(function: Any, args: Any, moving: Selection, dots: list[Array]) -> list[Array]:
+def _by_pullback(function: Any, args: Any, moving: LeafSelection, dots: list[Array]) -> list[Array]:
     """The pullback is linear, so its own pullback is the forward derivative."""
 
     def floats(leaves: list[Array]) -> list[Array]:
@@ -85,7 +85,7 @@ class _PullingBack(Objective):
 
 def _blocks_reverse_mode(objective: Objective) -> bool:
     """Only a trial can tell: a loop may have a rule of its own, as an inner solve does."""
-    inputs = Selection.inexact(objective)
+    inputs = LeafSelection.inexact(objective)
 
     def pull_back(x: Array, leaves: list[Array]) -> Any:
         values, pullback = jax.vjp(

@@ -22,7 +22,7 @@ from conicjax.engine.objective import Objective, Outputs
 from conicjax.jaxtools.conditional import in_any_lane
 from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import Module, select, static
-from conicjax.jaxtools.tangents import Selection, gate
+from conicjax.jaxtools.tangents import LeafSelection, gate
 from conicjax.jaxtools.transposable import transposable
 
 # The most states that one level of checkpoints holds. Each further level replays the solve once
@@ -46,8 +46,8 @@ def unrolled(
 
     def rule(primals: Any, tangents: Any) -> tuple[EngineState, EngineState]:
         end = advance(*lax.stop_gradient(primals))
-        moving, in_loop = Selection.moving(tangents), Selection.moving(tangents[0])
-        in_objective = Selection.moving(tangents[0].objective)
+        moving, in_loop = LeafSelection.moving(tangents), LeafSelection.moving(tangents[0])
+        in_objective = LeafSelection.moving(tangents[0].objective)
 
         def replayed(leaves: list[Array]) -> EngineState:
             loop, state, until = moving.put(primals, leaves)
@@ -75,7 +75,7 @@ class _Screened(Module):
     """An objective that passes no derivative from a point where it is not finite."""
 
     objective: Objective
-    moving: Selection = static()
+    moving: LeafSelection = static()
 
     def evaluate(self, x: Array) -> tuple[Point, Outputs]:
         # The compiler merges this evaluation with the one below where it can.
@@ -86,14 +86,14 @@ class _Screened(Module):
         return point._replace(x=x), outputs
 
 
-def _silent(loop: Loop, moving: Selection) -> Loop:
+def _silent(loop: Loop, moving: LeafSelection) -> Loop:
     """The loop of the replay. It has the same leaves."""
     objective = _Screened(objective=in_both_modes(loop.objective), moving=moving)
     options = loop.options.replace(callback=None, progress=False)
     return loop.replace(objective=objective, options=options)
 
 
-def _turn(loop: Loop, moving: Selection, state: EngineState, active: Array) -> EngineState:
+def _turn(loop: Loop, moving: LeafSelection, state: EngineState, active: Array) -> EngineState:
     """A turn of an active lane. Whatever a finished one computes reaches no derivative."""
     turn, gated = moving.gate(active, loop).turn, gate(active, state)
     after = transposable(trace(turn, gated))(gated)
@@ -140,5 +140,5 @@ def _replay(
     state = jax.checkpoint(functools.partial(block, levels), prevent_cse=False)(state)
     # Should the room ever run out, the derivatives belong to an earlier iterate: spoil them.
     factor = jnp.where(unfinished(state), jnp.nan, 1)
-    floats = Selection.inexact(state)
+    floats = LeafSelection.inexact(state)
     return floats.put(state, [leaf * factor.astype(leaf.dtype) for leaf in floats.take(state)])

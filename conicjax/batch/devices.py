@@ -1,4 +1,4 @@
-"""Where arrays live, and sharing a family out over a mesh of devices."""
+"""Where arrays live, and sharing a batch out over a mesh of devices."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -8,9 +8,9 @@ import jax
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from conicjax.batch.problem_batch import Family, join
+from conicjax.batch.problem_batch import ProblemBatch, join
 from conicjax.core.layout import PyTree
-from conicjax.core.sharded_layout import automatically, mesh_of
+from conicjax.core.sharded_layout import mesh_of, with_auto_sharding
 from conicjax.jaxtools.errors import is_sharded_closure
 from conicjax.jaxtools.tracing import is_traced, setting
 
@@ -44,29 +44,29 @@ def explaining_closures() -> Iterator[None]:
         ) from error
 
 
-def over_mesh(solve: Callable[[Family], PyTree], family: Family, mesh: Mesh) -> PyTree:
-    """`solve` on an equal run of the family on each device, over all the axes of the mesh.
+def over_mesh(solve: Callable[[ProblemBatch], PyTree], batch: ProblemBatch, mesh: Mesh) -> PyTree:
+    """`solve` on an equal run of the batch on each device, over all the axes of the mesh.
 
     The results stay spread out where they divide evenly. Across processes each gets them all, as
     it could not otherwise print or save them.
     """
     spread = PartitionSpec(mesh.axis_names)
-    even = family.shape[0] % mesh.size == 0 and not mesh.is_multi_process
+    even = batch.shape[0] % mesh.size == 0 and not mesh.is_multi_process
     placed = spread if even else PartitionSpec()
     free = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
-    def solve_own(shared: Family, rows: list[Array]) -> PyTree:
+    def solve_own(shared: ProblemBatch, rows: list[Array]) -> PyTree:
         return jax.tree.map(lambda a: a[None], solve(shared.piece([row[0] for row in rows])))
 
-    def solve_all(family: Family) -> PyTree:
+    def solve_all(batch: ProblemBatch) -> PyTree:
         specs = (PartitionSpec(), spread)
         each = jax.shard_map(
             solve_own, mesh=free, in_specs=specs, out_specs=spread, check_vma=False
         )
-        results = join(each(*family.pieces(mesh.size)), family.size)
-        results = jax.tree.map(lambda a: a.reshape(family.shape + a.shape[1:]), results)
+        results = join(each(*batch.pieces(mesh.size)), batch.size)
+        results = jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), results)
         return lax.with_sharding_constraint(results, NamedSharding(free, placed))
 
     # Inputs typed by an explicit mesh get results typed by it too.
     typed = PartitionSpec(mesh.explicit_axes) if even and mesh.explicit_axes else PartitionSpec()
-    return automatically(solve_all, mesh_of(family), typed)(family)
+    return with_auto_sharding(solve_all, mesh_of(batch), typed)(batch)

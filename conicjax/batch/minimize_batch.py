@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from conicjax.batch.problem_batch import Family, Mapped, Problem, is_mapped, map_mapped
-from conicjax.batch.schedule import solve_family
-from conicjax.batch.varying import Marker
+from conicjax.batch.problem_batch import Mapped, ProblemBatch, SolveInputs, is_mapped, map_mapped
+from conicjax.batch.schedule import solve_batch
+from conicjax.batch.varying import AxisMarker
 from conicjax.core.box import read_bounds
 from conicjax.core.layout import PyTree, as_variables, is_number_list
 from conicjax.core.method import Method
 from conicjax.engine.objective import read_args
 from conicjax.engine.options import read_options
 from conicjax.engine.result import Result
-from conicjax.jaxtools.partition import Split, call_with_split
+from conicjax.jaxtools.partition import Partition, call_partitioned
 from conicjax.methods import resolve
 
 
@@ -65,7 +65,7 @@ def minimize_batch(
 
 
 def solve_marked(
-    users: PyTree,
+    fun_args: PyTree,
     x0: PyTree,
     method: Method,
     given: dict[str, Any],
@@ -80,7 +80,7 @@ def solve_marked(
         x0,
         is_leaf=is_mapped,
     )
-    marker = Marker(shape)
+    marker = AxisMarker(shape)
     options = marker.options(options.replace(bounds=read_bounds(options.bounds, ranks)), ranks)
     method = marker.method(method)
     if (shape := marker.shape) is None:
@@ -88,14 +88,16 @@ def solve_marked(
             "Nothing differs between the problems: in_axes selects no axis of x0 or args. "
             "For one problem, call minimize."
         )
-    nodes = jax.tree.leaves(users, is_leaf=is_mapped)
+    nodes = jax.tree.leaves(fun_args, is_leaf=is_mapped)
 
-    def solve(split: Split) -> Result:
-        kept = (node for node, fixed in zip(nodes, split.fixed, strict=True) if fixed is None)
-        problem = Problem(split.replace(arrays=list(kept)), x0, method, options)
-        return solve_family(Family.of(problem, shape), lanes, mesh)
+    def solve(partition: Partition) -> Result:
+        kept = (
+            node for node, leaf in zip(nodes, partition.static_leaves, strict=True) if leaf is None
+        )
+        problem = SolveInputs(partition.replace(arrays=list(kept)), x0, method, options)
+        return solve_batch(ProblemBatch.of(problem, shape), lanes, mesh)
 
-    return call_with_split(solve, map_mapped(lambda mapped: mapped.array, users))
+    return call_partitioned(solve, map_mapped(lambda mapped: mapped.array, fun_args))
 
 
 def _mark_inputs(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...], int | None]:
@@ -104,7 +106,7 @@ def _mark_inputs(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...]
 
     def mark(path: Any, axis: int, leaf: Any) -> Any:
         leaf = np.asarray(leaf) if is_number_list(leaf) else leaf
-        if not Split.of(leaf).arrays or np.ndim(leaf) == 0:
+        if not Partition.of(leaf).arrays or np.ndim(leaf) == 0:
             return leaf
         name = "x0" if path[0].idx == 0 else f"args[{path[0].idx - 1}]"
         name += jax.tree_util.keystr(path[1:])

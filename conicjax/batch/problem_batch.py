@@ -16,14 +16,14 @@ from conicjax.engine.loop import Loop
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import Options
 from conicjax.jaxtools.module import Module, static
-from conicjax.jaxtools.partition import Split
+from conicjax.jaxtools.partition import Partition
 
 
 class Mapped(Module):
     """An array that differs between problems. It stands where one problem's value would."""
 
     array: Any
-    # For each axis of the family, the array's axis that runs along it, or None.
+    # For each axis of the batch, the array's axis that runs along it, or None.
     axes: tuple[int | None, ...] = static()
 
     def at(self, coordinates: list[Array]) -> Array:
@@ -47,28 +47,28 @@ def map_mapped(function: Callable[[Mapped], Any], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda n: function(n) if is_mapped(n) else n, tree, is_leaf=is_mapped)
 
 
-class Problem(NamedTuple):
-    users: Split  # of (fun, args)
+class SolveInputs(NamedTuple):
+    fun_args: Partition  # of (fun, args)
     x0: PyTree
     method: Method
     options: Options
 
 
-class Family(Module):
+class ProblemBatch(Module):
     """A run of consecutive problems on a grid, in row-major order.
 
     On a grid of one axis, the mapped arrays hold just this run, and can be cut up with it.
     On a grid of more axes they are small, and every run holds them whole.
     """
 
-    problem: Problem  # with `Mapped` in place of some arrays
+    problem: SolveInputs  # with `Mapped` in place of some arrays
     shape: tuple[int, ...] = static()  # of the whole grid
     size: int = static()  # of this run
     first: Any = np.int32(0)  # where this run starts
     objective: Objective | None = None  # once traced; its `arrays` are left in `problem`
 
     @classmethod
-    def of(cls, problem: Problem, shape: tuple[int, ...]) -> Self:
+    def of(cls, problem: SolveInputs, shape: tuple[int, ...]) -> Self:
         size = math.prod(shape)
         if size >= 2**30:
             raise ValueError(f"{size:,} problems are too many for one call. Solve them in parts.")
@@ -78,7 +78,7 @@ class Family(Module):
     def slots(self) -> Array:
         return jnp.arange(self.size, dtype=jnp.int32)
 
-    def at(self, slot: Array) -> Problem:
+    def at(self, slot: Array) -> SolveInputs:
         """The problem at a place in this run."""
         coordinates = [slot]
         if len(self.shape) != 1:
@@ -90,8 +90,8 @@ class Family(Module):
 
     def loop(self, slot: Array) -> Loop:
         assert self.objective is not None
-        users, _, method, options = self.at(slot)
-        return Loop.build(self.objective.replace(arrays=users.arrays), method, options)
+        fun_args, _, method, options = self.at(slot)
+        return Loop.build(self.objective.replace(arrays=fun_args.arrays), method, options)
 
     def start(self, slot: Array) -> EngineState:
         loop = self.loop(slot)
@@ -137,13 +137,13 @@ def join(pieces: PyTree, size: int) -> PyTree:
 
 
 def in_chunks(
-    function: Callable[[Family, PyTree], PyTree], family: Family, rows: PyTree, most: int
+    function: Callable[[ProblemBatch, PyTree], PyTree], batch: ProblemBatch, rows: PyTree, most: int
 ) -> PyTree:
-    """`function(family, rows)`, on at most `most` problems and their rows at a time."""
-    if family.size <= most:
-        return function(family, rows)
-    count = -(-family.size // most)
-    shared, own = family.pieces(count)
+    """`function(batch, rows)`, on at most `most` problems and their rows at a time."""
+    if batch.size <= most:
+        return function(batch, rows)
+    count = -(-batch.size // most)
+    shared, own = batch.pieces(count)
     chunks = (own, jax.tree.map(lambda array: cut(array, count), rows))
     done = lax.map(lambda chunk: function(shared.piece(chunk[0]), chunk[1]), chunks)
-    return join(done, family.size)
+    return join(done, batch.size)

@@ -11,7 +11,7 @@ from jax import Array, lax
 REPORTS, LINES = 100, 10
 
 
-class Meter:
+class ProgressMeter:
     """It belongs to a compiled program, and starts again each time that the program runs."""
 
     def __init__(self, total: int) -> None:

@@ -18,7 +18,7 @@ from conicjax.core.method import Method
 from conicjax.core.operator import ArrayOperator, Operator
 from conicjax.engine.objective import read_args
 from conicjax.engine.result import Result
-from conicjax.jaxtools.partition import Fixed, Split
+from conicjax.jaxtools.partition import Partition, StaticLeaf
 from conicjax.methods import METHODS, resolve
 
 
@@ -75,10 +75,12 @@ def sweep(
     point = {key: along(axis, values) for axis, (key, values) in enumerate(own.items())}
     swept = {key: along(axis, methods[key]) for axis, key in enumerate(methods, len(own))}
     if callable(options.get("grad")):
-        options["grad"] = _Gradient(Fixed(options["grad"]))
+        options["grad"] = _Gradient(StaticLeaf(options["grad"]))
     shape = tuple(len(jax.tree.leaves(values)[0]) for values in axes)
-    users = (_call, (fun, args, point))
-    return solve_marked(users, as_variables(x0), _vary(method, swept), options, shape, lanes, mesh)
+    fun_args = (_call, (fun, args, point))
+    return solve_marked(
+        fun_args, as_variables(x0), _vary(method, swept), options, shape, lanes, mesh
+    )
 
 
 def _call(x: PyTree, fun: Callable[..., Any], args: tuple[Any, ...], point: dict[str, Any]) -> Any:
@@ -89,7 +91,7 @@ def _call(x: PyTree, fun: Callable[..., Any], args: tuple[Any, ...], point: dict
 class _Gradient:
     """The user's gradient, called as their objective is. Equal gradients compile once."""
 
-    gradient: Fixed
+    gradient: StaticLeaf
 
     def __call__(self, x: PyTree, _: Any, args: tuple[Any, ...], point: dict[str, Any]) -> PyTree:
         return _call(x, self.gradient.leaf, args, point)
@@ -101,9 +103,9 @@ def _read_grid(name: str, grid: Any) -> dict[str, PyTree]:
     read = {}
     for key, given in grid.items():
         values = jax.tree.map(as_array, given, is_leaf=lambda node: as_array(node) is not node)
-        split = Split.of(values)
-        lengths = {np.shape(array)[:1] for array in split.arrays}
-        if any(split.fixed) or len(lengths) != 1 or () in lengths:
+        partition = Partition.of(values)
+        lengths = {np.shape(array)[:1] for array in partition.arrays}
+        if any(partition.static_leaves) or len(lengths) != 1 or () in lengths:
             raise ValueError(
                 f"{name}[{key!r}] must be a list of numbers, or arrays with one first axis, "
                 f"got {given!r}. Loop over choices that are not numbers."

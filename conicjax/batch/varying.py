@@ -20,11 +20,11 @@ from conicjax.jaxtools.tracing import is_traced
 _NUMERIC = ("gtol", "xtol", "ftol", "max_steps", "max_evals")
 
 
-class Marker:
-    """Marks the values that vary, and checks them against the shape of the family."""
+class AxisMarker:
+    """Marks the values that vary, and checks them against the shape of the batch."""
 
     def __init__(self, shape: tuple[int, ...] | None) -> None:
-        """With no shape, the family has one axis, and the first value that varies gives it."""
+        """With no shape, the batch has one axis, and the first value that varies gives it."""
         self.shape = shape
 
     def mark(self, name: str, value: Any, rank: int = 0) -> Any:

@@ -4,7 +4,7 @@ import itertools
 from typing import Any
 
 import conicjax as cj
-from conicjax.cli.config.keywords import Keywords, as_array, plain, refuse_overlap
+from conicjax.cli.config.keywords import Keywords, list_to_array, plain, refuse_overlap
 from conicjax.cli.config.schema import Config, MethodEntry
 from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
@@ -29,7 +29,7 @@ def _model(given: Any) -> Any:
 
 def _build(name: str, arguments: dict[str, Any]) -> Method:
     return METHODS[name](
-        **{k: _model(v) if k == "model" else plain(as_array(v)) for k, v in arguments.items()}
+        **{k: _model(v) if k == "model" else plain(list_to_array(v)) for k, v in arguments.items()}
     )
 
 

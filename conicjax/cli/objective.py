@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from conicjax.cli.config.keywords import Keywords, as_array, plain, refuse_overlap
+from conicjax.cli.config.keywords import Keywords, list_to_array, plain, refuse_overlap
 from conicjax.cli.config.schema import Config
 from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
@@ -22,7 +22,7 @@ Cells = dict[str, np.ndarray]  # for each key of the grid, its value in each pro
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class ConfiguredObjective:
     config: Config  # with the problem, its parameters and the grid spelled as the function has them
     fun: Callable[[Any, Any], Any]  # of x, and of what varies between problems
     # What varies, with a row for each problem, and their own starts if those vary too.
@@ -43,7 +43,7 @@ def _arguments(config: Config, keywords: Keywords) -> tuple[dict[str, Any], dict
     return parameters, grid
 
 
-def _own(config: Config, code: UserCode) -> Objective:
+def _own(config: Config, code: UserCode) -> ConfiguredObjective:
     function = code.find("problem", config.problem)
     if not callable(function):
         raise ConfigError("problem", f"Expected a function, got a {type(function).__name__}.")
@@ -51,7 +51,7 @@ def _own(config: Config, code: UserCode) -> Objective:
     parameters, grid = _arguments(config, keywords)
     config = config.model_copy(update={"parameters": parameters, "grid": grid})
     fixed = {
-        name: jnp.asarray(value) if isinstance(as_array(value), np.ndarray) else value
+        name: jnp.asarray(value) if isinstance(list_to_array(value), np.ndarray) else value
         for name, value in parameters.items()
     }
     # Floats unless asked: with traced integers, 10 ** -k would silently be wrong.
@@ -63,10 +63,10 @@ def _own(config: Config, code: UserCode) -> Objective:
     def vary(cells: Cells) -> tuple[Cells, None]:
         return {name: values.astype(dtypes[name]) for name, values in cells.items()}, None
 
-    return Objective(config, lambda x, varied: function(x, **fixed, **varied), vary)
+    return ConfiguredObjective(config, lambda x, varied: function(x, **fixed, **varied), vary)
 
 
-def _built_in(config: Config, code: UserCode) -> Objective:
+def _built_in(config: Config, code: UserCode) -> ConfiguredObjective:
     if (name := match(config.problem, PROBLEMS)) is None:
         own = " For a function of your own, write 'file.py:function'."
         raise ConfigError("problem", unknown("problem", config.problem, PROBLEMS) + own)
@@ -82,12 +82,14 @@ def _built_in(config: Config, code: UserCode) -> Objective:
     def make(*cell: float) -> Any:
         given = parameters | dict(zip(grid, map(float, cell), strict=True))
         with code.blamed("grid" if grid else "parameters"):
-            return PROBLEMS[name](**{key: plain(as_array(value)) for key, value in given.items()})
+            return PROBLEMS[name](
+                **{key: plain(list_to_array(value)) for key, value in given.items()}
+            )
 
     axes = list(config.axes("grid").values())
     first = make(*(axis[0] for axis in axes))
     if not grid:
-        return Objective(
+        return ConfiguredObjective(
             config,
             lambda x, _: first.fun(x, *first.args),
             lambda _: ((), None),
@@ -105,9 +107,11 @@ def _built_in(config: Config, code: UserCode) -> Objective:
     # A bad value is most likely at an end of its axis, and is best found before the run.
     vary({key: np.array([axis.min(), axis.max()]) for key, axis in zip(grid, axes, strict=True)})
     size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(first.args))
-    return Objective(config, lambda x, args: first.fun(x, *args), vary, first.x0, None, size)
+    return ConfiguredObjective(
+        config, lambda x, args: first.fun(x, *args), vary, first.x0, None, size
+    )
 
 
-def load_objective(config: Config, code: UserCode) -> Objective:
+def load_objective(config: Config, code: UserCode) -> ConfiguredObjective:
     is_own = ":" in config.problem or config.problem.lower().endswith(".py")
     return _own(config, code) if is_own else _built_in(config, code)

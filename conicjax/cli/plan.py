@@ -15,25 +15,25 @@ from conicjax.cli.config.schema import Config
 from conicjax.cli.errors import ConfigError
 from conicjax.cli.limits import check_fits
 from conicjax.cli.methods import load_methods, method_key
-from conicjax.cli.objective import Objective, load_objective
+from conicjax.cli.objective import ConfiguredObjective, load_objective
 from conicjax.cli.user_code import UserCode
 from conicjax.cli.variables import Variables, as_arrays
 from conicjax.core.layout import Layout, as_variables
 from conicjax.core.method import Method, prepare
 from conicjax.engine.objective import trace_objective
 from conicjax.engine.options import read_options
-from conicjax.jaxtools.partition import Split
+from conicjax.jaxtools.partition import Partition
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """Each of `methods` solves the same problems: every cell of the grid from every start."""
 
     config: Config
     code: UserCode
-    objective: Objective
+    objective: ConfiguredObjective
     variables: Variables
     methods: list[Method]
     bounds: Bounds | None
@@ -91,7 +91,7 @@ class Plan:
         return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()
 
 
-def _variables(config: Config, objective: Objective, code: UserCode) -> Variables:
+def _variables(config: Config, objective: ConfiguredObjective, code: UserCode) -> Variables:
     if isinstance(config.x0, str):
         found = code.find("x0", config.x0)
         with code.blamed("x0"):
@@ -151,7 +151,7 @@ def _starts(config: Config, variables: Variables, bounds: Bounds | None) -> np.n
     return ((1 - shares) * box[0] + shares * box[1]).astype(config.dtype)
 
 
-def _rehearse(plan: Plan) -> None:
+def _rehearse(plan: RunPlan) -> None:
     """Check every method and trace the objective now, and not an hour into the run."""
     x0, args = plan.first_problem()
     layout = Layout.of(as_variables(x0))
@@ -161,10 +161,12 @@ def _rehearse(plan: Plan) -> None:
             prepare(method, layout, bounded=plan.bounds is not None)
     with plan.code.blamed("problem"):
         options = read_options(**plan.options)
-        jax.eval_shape(trace_objective(Split.of((plan.fun, args)), layout, options).evaluate, x0)
+        jax.eval_shape(
+            trace_objective(Partition.of((plan.fun, args)), layout, options).evaluate, x0
+        )
 
 
-def make_plan(config: Config, folder: Path) -> Plan:
+def make_plan(config: Config, folder: Path) -> RunPlan:
     """`folder` holds the config. JAX's precision is set for the process."""
     check_fits(config, 1)
     jax.config.update("jax_enable_x64", config.dtype == "float64")
@@ -178,6 +180,6 @@ def make_plan(config: Config, folder: Path) -> Plan:
     check_fits(config, variables.size)
     bounds = _bounds(config, variables)
     starts = _starts(config, variables, bounds)
-    plan = Plan(config, code, objective, variables, methods, bounds, starts)
+    plan = RunPlan(config, code, objective, variables, methods, bounds, starts)
     _rehearse(plan)
     return plan

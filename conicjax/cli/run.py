@@ -17,13 +17,13 @@ from conicjax.cli.errors import ConfigError, Exit
 from conicjax.cli.output.folder import ARRAYS, CHUNKS, PLOTS, RECORD, TABLE, Arrays, Folder
 from conicjax.cli.output.summary import show_summary
 from conicjax.cli.output.table import MAX_VARIABLES, write_table
-from conicjax.cli.plan import Plan, make_plan
+from conicjax.cli.plan import RunPlan, make_plan
 from conicjax.cli.solving import Chunks, solve_all
 from conicjax.cli.terminal import note, progress_bar, say
 from conicjax.plot import NEEDS_MATPLOTLIB
 
 
-def _record(plan: Plan) -> dict[str, Any]:
+def _record(plan: RunPlan) -> dict[str, Any]:
     """All that the results depend on. A run resumes only while this stays the same."""
     config = json.loads(plan.config.model_dump_json())
     return {
@@ -46,7 +46,7 @@ def _wants_plots(config: Config) -> bool:
     return False
 
 
-def _results(plan: Plan, folder: Folder) -> Arrays:
+def _results(plan: RunPlan, folder: Folder) -> Arrays:
     if (results := folder.load(ARRAYS)) is not None:
         note(f"Every problem in {folder.path} is already done.")
     else:
@@ -59,7 +59,7 @@ def _results(plan: Plan, folder: Folder) -> Arrays:
     return results
 
 
-def _write(plan: Plan, folder: Folder, plots: bool) -> Arrays:
+def _write(plan: RunPlan, folder: Folder, plots: bool) -> Arrays:
     """Write whichever files are missing."""
     results = _results(plan, folder)
     if not folder.has(TABLE):

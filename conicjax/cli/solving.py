@@ -10,7 +10,7 @@ import numpy as np
 
 import conicjax as cj
 from conicjax.cli.output.folder import CHUNKS, Arrays, Folder
-from conicjax.cli.plan import Plan
+from conicjax.cli.plan import RunPlan
 from conicjax.core.method import Method
 from conicjax.engine.history import History
 from conicjax.engine.options import DEFAULT_MAX_STEPS
@@ -29,7 +29,7 @@ class Chunks:
     size: int
 
     @classmethod
-    def of(cls, plan: Plan) -> Self:
+    def of(cls, plan: RunPlan) -> Self:
         # By default a kill loses about 2% of a long run, and a chunk still fills a batch's lanes.
         wanted = min(max(plan.problems // 50, 256), 65_536)
         room = _CHUNK_BYTES // (24 * plan.variables.size + plan.objective.varied_bytes)
@@ -37,7 +37,7 @@ class Chunks:
         return cls(count, -(-plan.problems // count))
 
 
-def _solve_alone(plan: Plan, method: Method) -> Arrays:
+def _solve_alone(plan: RunPlan, method: Method) -> Arrays:
     """The only problem, with its history where that is affordable."""
     x0, args = plan.first_problem()
     options = plan.config.options
@@ -53,7 +53,7 @@ def _solve_alone(plan: Plan, method: Method) -> Arrays:
     return {name: np.asarray(array)[None] for name, array in arrays.items()}
 
 
-def _solve_chunk(plan: Plan, method: Method, first: int, size: int) -> Arrays:
+def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int) -> Arrays:
     if plan.problems == 1:
         return _solve_alone(plan, method)
     # The last chunk is filled up with copies of the last problem.
@@ -63,7 +63,7 @@ def _solve_chunk(plan: Plan, method: Method, first: int, size: int) -> Arrays:
     return {name: np.asarray(array)[: plan.problems - first] for name, array in arrays.items()}
 
 
-def solve_all(plan: Plan, folder: Folder, advance: Callable[[int, bool], None]) -> Arrays:
+def solve_all(plan: RunPlan, folder: Folder, advance: Callable[[int, bool], None]) -> Arrays:
     """The results with their axes. `advance` hears each chunk's size, and if it was saved."""
     chunks, total = Chunks.of(plan), math.prod(plan.config.shape)
     results: Arrays = {}

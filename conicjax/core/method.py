@@ -34,7 +34,7 @@ class Point(NamedTuple):
         return Point(self.x, jnp.where(finite, self.f, jnp.inf), jnp.where(finite, self.g, 0))
 
 
-class Report(NamedTuple):
+class StepInfo(NamedTuple):
     stepped: Array  # the point just told is the new iterate
     stalled: Array  # no lower point can be found, even after a restart
 
@@ -71,7 +71,7 @@ class Method(Module):
         """The next point to evaluate."""
         raise NotImplementedError
 
-    def tell(self, state: Any, point: Point, setting: Setting) -> tuple[Any, Report]:
+    def tell(self, state: Any, point: Point, setting: Setting) -> tuple[Any, StepInfo]:
         """Take in the evaluation of the point that was asked for."""
         raise NotImplementedError
 

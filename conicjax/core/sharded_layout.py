@@ -29,7 +29,7 @@ def mesh_of(tree: PyTree) -> AbstractMesh:
     return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
 
 
-def automatically(function: Callable[..., Any], mesh: AbstractMesh, specs: PyTree) -> Any:
+def with_auto_sharding(function: Callable[..., Any], mesh: AbstractMesh, specs: PyTree) -> Any:
     """`function`, with sharding left to the compiler inside it and its results typed by `specs`."""
     context = jax.sharding.get_abstract_mesh()
     if not (mesh if context.empty else context).explicit_axes:
@@ -92,7 +92,7 @@ class ShardedLayout(Layout):
             return jnp.concatenate(columns, axis=1, dtype=self.dtype).ravel()
 
         arrays = list(map(jnp.asarray, self.treedef.flatten_up_to(tree)))
-        return automatically(join, self.mesh, self.spec)(arrays)
+        return with_auto_sharding(join, self.mesh, self.spec)(arrays)
 
     def unflatten(self, vector: Array) -> PyTree:
         front = vector.shape[:-1]
@@ -113,7 +113,7 @@ class ShardedLayout(Layout):
             return arrays
 
         specs = [PartitionSpec(*[None] * len(front), *spec) for spec in self.specs]
-        return self.treedef.unflatten(automatically(split, self.mesh, specs)(vector))
+        return self.treedef.unflatten(with_auto_sharding(split, self.mesh, specs)(vector))
 
 
 def layout_for(x0: PyTree, keep_order: bool) -> Layout:

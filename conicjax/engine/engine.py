@@ -16,13 +16,13 @@ from conicjax.core.status import Status, is_success
 from conicjax.engine.history import History, blank_history, record
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import NO_LIMIT, Options
-from conicjax.engine.plateau import Plateau, review
-from conicjax.engine.stopping import Stopping, Turn, Watch
+from conicjax.engine.plateau import PlateauState, review
+from conicjax.engine.stopping import Stopping, TerminationState, Turn
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import Module, select, static
 
 
-class Tally(NamedTuple):
+class Summary(NamedTuple):
     """All that a result is made from."""
 
     best: Point
@@ -34,10 +34,10 @@ class Tally(NamedTuple):
 
 
 class EngineState(NamedTuple):
-    tally: Tally
+    tally: Summary  # users have saved these names, so they change only with a migration
     method: Any
-    watch: Watch
-    plateau: Plateau
+    watch: TerminationState
+    plateau: PlateauState
     ceiling: Array  # f at the start, which no result may exceed; +∞ until it is known
     differences: Any = None
 
@@ -81,10 +81,10 @@ class Engine(Module):
             x = jnp.where(box.is_valid(), box.project(x), x)
         zero = jnp.zeros((), jnp.int32)
         history = None if self.history_steps is None else blank_history(x, self.history_steps)
-        tally = Tally(Point.blank(x), outputs, zero + int(Status.RUNNING), zero, zero, history)
+        summary = Summary(Point.blank(x), outputs, zero + int(Status.RUNNING), zero, zero, history)
         ceiling = jnp.full((), jnp.inf, x.dtype)
         return EngineState(
-            tally, self.method.init(x), self.stopping.init(x), Plateau.blank(x), ceiling
+            summary, self.method.init(x), self.stopping.init(x), PlateauState.blank(x), ceiling
         )
 
     def ask(self, state: EngineState) -> Array:
@@ -93,8 +93,8 @@ class Engine(Module):
         return jnp.where(is_running(state) & jnp.isfinite(state.ceiling), x, state.tally.best.x)
 
     def tell(self, state: EngineState, raw: Point, outputs: Outputs) -> EngineState:
-        """Take in one evaluation. Once a solve has ended, its tally no longer changes."""
-        tally, running, first = state.tally, is_running(state), jnp.isinf(state.ceiling)
+        """Take in one evaluation. Once a solve has ended, its summary no longer changes."""
+        summary, running, first = state.tally, is_running(state), jnp.isinf(state.ceiling)
         readings = self.stopping.read(state.watch, state.method.point, raw, self.setting)
         point = raw.screened(readings.finite)
         method, report = self.method.tell(state.method, point, self.setting)
@@ -109,10 +109,10 @@ class Engine(Module):
         stationary = readings.stationary
         if self.stopping.is_default:
             stationary &= ~state.plateau.is_probing
-        highest = jnp.minimum(tally.best.f + self.setting.noise(tally.best.f), state.ceiling)
+        highest = jnp.minimum(summary.best.f + self.setting.noise(summary.best.f), state.ceiling)
         level = (point.f <= highest) & (report.stepped | stationary)
-        better = first | (point.f < tally.best.f) | level
-        best, outputs = select(running & better, (raw, outputs), (tally.best, tally.outputs))
+        better = first | (point.f < summary.best.f) | level
+        best, outputs = select(running & better, (raw, outputs), (summary.best, summary.outputs))
 
         method, status = self._return_to_best(method, status, best, state.ceiling)
         status = jnp.where(better & stationary, int(Status.CONVERGED), status)
@@ -120,7 +120,7 @@ class Engine(Module):
         if self.stopping.is_default:
             plateau, status = only_if(
                 running & (plateau.is_probing | is_success(status)),
-                lambda: review(state.plateau, status, tally.best, turn, self.setting),
+                lambda: review(state.plateau, status, summary.best, turn, self.setting),
                 (plateau, status),
             )
             target = jnp.where(plateau.is_probing, plateau.target(best), best.x)
@@ -133,20 +133,20 @@ class Engine(Module):
         status = jnp.where(first & invalid, int(Status.NONFINITE), status)
 
         stepped = running & ~first & (report.stepped | (better & stationary))
-        tally = Tally(
+        summary = Summary(
             best=best,
             outputs=outputs,
-            status=jnp.where(running, status, tally.status),
-            num_steps=tally.num_steps + stepped.astype(jnp.int32),
-            num_evals=tally.num_evals + running.astype(jnp.int32),
-            history=tally.history,
+            status=jnp.where(running, status, summary.status),
+            num_steps=summary.num_steps + stepped.astype(jnp.int32),
+            num_evals=summary.num_evals + running.astype(jnp.int32),
+            history=summary.history,
         )
-        if tally.history is not None:
+        if summary.history is not None:
             when = stepped | (running & first)
-            history = record(tally.history, tally.num_steps, self.history_row(tally), when)
-            tally = tally._replace(history=history)
+            history = record(summary.history, summary.num_steps, self.history_row(summary), when)
+            summary = summary._replace(history=history)
         ceiling = jnp.where(first, point.f, state.ceiling)
-        return EngineState(self.limit(tally), method, watch, plateau, ceiling, state.differences)
+        return EngineState(self.limit(summary), method, watch, plateau, ceiling, state.differences)
 
     def _return_to_best(
         self, method: Any, status: Array, best: Point, first_f: Array
@@ -157,26 +157,30 @@ class Engine(Module):
         method = select(astray, self.method.rebase(method, best.x), method)
         return method, jnp.where(astray, int(Status.RUNNING), status)
 
-    def history_row(self, tally: Tally) -> History:
-        x, f, g = tally.best
-        return History(f, max_abs(free_gradient(self.setting.box, x, g)), tally.num_evals, x)
+    def history_row(self, summary: Summary) -> History:
+        x, f, g = summary.best
+        return History(f, max_abs(free_gradient(self.setting.box, x, g)), summary.num_evals, x)
 
-    def limit(self, tally: Tally) -> Tally:
+    def limit(self, summary: Summary) -> Summary:
         """Stop a running solve that has reached a limit."""
-        status = jnp.where(tally.num_evals >= self.max_evals, int(Status.MAX_EVALS), tally.status)
-        status = jnp.where(tally.num_steps >= self.max_steps, int(Status.MAX_STEPS), status)
-        running = tally.status == int(Status.RUNNING)
-        return tally._replace(status=jnp.where(running, status, tally.status))
+        status = jnp.where(
+            summary.num_evals >= self.max_evals, int(Status.MAX_EVALS), summary.status
+        )
+        status = jnp.where(summary.num_steps >= self.max_steps, int(Status.MAX_STEPS), status)
+        running = summary.status == int(Status.RUNNING)
+        return summary._replace(status=jnp.where(running, status, summary.status))
 
     def resume(self, state: EngineState) -> EngineState:
         """Reopen a solve that stopped at a limit or a gtol that this engine goes beyond."""
-        tally, stopping = state.tally, self.stopping
-        reopen = (tally.status == int(Status.MAX_STEPS)) | (tally.status == int(Status.MAX_EVALS))
+        summary, stopping = state.tally, self.stopping
+        reopen = (summary.status == int(Status.MAX_STEPS)) | (
+            summary.status == int(Status.MAX_EVALS)
+        )
         if stopping.gtol is not None and stopping.xtol is None and stopping.ftol is None:
-            unmet = ~stopping.is_stationary(tally.best, self.setting)
-            reopen |= (tally.status == int(Status.CONVERGED)) & unmet
-        status = jnp.where(reopen, int(Status.RUNNING), tally.status)
-        return state._replace(tally=self.limit(tally._replace(status=status)))
+            unmet = ~stopping.is_stationary(summary.best, self.setting)
+            reopen |= (summary.status == int(Status.CONVERGED)) & unmet
+        status = jnp.where(reopen, int(Status.RUNNING), summary.status)
+        return state._replace(tally=self.limit(summary._replace(status=status)))
 
 
 def is_running(state: EngineState) -> Array:

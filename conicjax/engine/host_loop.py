@@ -23,7 +23,7 @@ from conicjax.engine.objective import Outputs
 from conicjax.engine.options import Options
 
 
-class Standing(NamedTuple):
+class Snapshot(NamedTuple):
     """Where a solve stands, in the host's own types."""
 
     asked: np.ndarray
@@ -52,16 +52,16 @@ def _on_host() -> Iterator[None]:
 
 def _pack(engine: Engine, state: EngineState) -> Array:
     """One array, because each transfer to the host costs more than a small solve's arithmetic."""
-    tally = state.tally
-    scalars = jnp.array([tally.best.f, tally.status, tally.num_steps], jnp.float64)
-    return jnp.concatenate([scalars, engine.ask(state), tally.best.x, tally.best.g])
+    summary = state.tally
+    scalars = jnp.array([summary.best.f, summary.status, summary.num_steps], jnp.float64)
+    return jnp.concatenate([scalars, engine.ask(state), summary.best.x, summary.best.g])
 
 
-def _unpack(packed: Array) -> Standing:
+def _unpack(packed: Array) -> Snapshot:
     numbers = np.asarray(packed)
     value, status, num_steps = numbers[:3].tolist()
     asked, x, grad = numbers[3:].reshape(3, -1)
-    return Standing(asked, x, value, grad, Status(int(status)), int(num_steps))
+    return Snapshot(asked, x, value, grad, Status(int(status)), int(num_steps))
 
 
 @functools.partial(jax.jit, static_argnames="value_dtype")
@@ -86,7 +86,7 @@ def _multiply(method: Method, state: Any, columns: Array) -> Array | None:
 
 
 class HostSolve:
-    """Evaluate at `standing.asked` and `tell`, until `standing.status` is no longer RUNNING."""
+    """Evaluate at `snapshot.asked` and `tell`, until `snapshot.status` is no longer RUNNING."""
 
     def __init__(
         self, method: Method, options: Options, x0: np.ndarray, value_dtype: np.dtype
@@ -95,19 +95,19 @@ class HostSolve:
         method = jax.device_get(method)
         with _on_host():
             self._engine, self._state, packed = _start(method, options, x0, value_dtype)
-        self.standing = _unpack(packed)
+        self.snapshot = _unpack(packed)
 
     def tell(self, value: float, grad: np.ndarray) -> None:
-        told = np.concatenate([[value], self.standing.asked, grad])
+        told = np.concatenate([[value], self.snapshot.asked, grad])
         with _on_host():
             self._state, packed = _turn(self._engine, self._state, told)
-        self.standing = _unpack(packed)
+        self.snapshot = _unpack(packed)
 
-    def learned(self) -> "Learned":
-        return Learned(*jax.device_get((self._engine.method, self._state.method)))
+    def learned(self) -> "LearnedCurvature":
+        return LearnedCurvature(*jax.device_get((self._engine.method, self._state.method)))
 
 
-class Learned(NamedTuple):
+class LearnedCurvature(NamedTuple):
     """A method and its state as NumPy arrays, which can be pickled and outlive x64."""
 
     method: Method

@@ -12,7 +12,7 @@ from conicjax.engine.options import Options
 from conicjax.jaxtools import errors
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static
-from conicjax.jaxtools.partition import Split
+from conicjax.jaxtools.partition import Partition
 
 
 class Outputs(NamedTuple):
@@ -25,7 +25,7 @@ class Outputs(NamedTuple):
 class Objective(Module):
     """`fun` is traced once. All that it depends on, closed-over values too, is in the leaves."""
 
-    arrays: list[Array]  # the arrays of (fun, args), in the order of their `Split`
+    arrays: list[Array]  # the arrays of (fun, args), in the order of their `Partition`
     function: TracedFunction  # of x and `arrays`
     layout: Layout = static()
     grad: str = static()  # "reverse", "forward", "differences" or "supplied"
@@ -106,11 +106,11 @@ def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
     return layout.flatten_gradient(gradient)
 
 
-def trace_objective(users: Split, layout: Layout, options: Options) -> Objective:
-    """Trace `users`, a split of (fun, args). Only the shapes and dtypes of its arrays are read."""
+def trace_objective(fun_args: Partition, layout: Layout, options: Options) -> Objective:
+    """Trace a partition of (fun, args). Only the shapes and dtypes of its arrays are read."""
 
     def call(x: PyTree, arrays: list[Array]) -> tuple[Outputs, Array | None]:
-        fun, args = users.replace(arrays=arrays).join()
+        fun, args = fun_args.replace(arrays=arrays).combine()
         value, aux, gradient = fun(x, *args), None, None
         if options.grad is True:
             form = "((value, aux), gradient)" if options.has_aux else "(value, gradient)"
@@ -124,8 +124,8 @@ def trace_objective(users: Split, layout: Layout, options: Options) -> Objective
 
     mode = options.grad if isinstance(options.grad, str) else "supplied"
     x = jax.eval_shape(lambda: layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
-    function = trace(call, x, users.arrays)
-    return Objective(arrays=users.arrays, function=function, layout=layout, grad=mode)
+    function = trace(call, x, fun_args.arrays)
+    return Objective(arrays=fun_args.arrays, function=function, layout=layout, grad=mode)
 
 
 def read_args(fun: Any, args: Any) -> tuple[Any, tuple[Any, ...]]:

@@ -47,8 +47,8 @@ def observe(
         return np.bool_(np.shape(answer) == () and np.asarray(answer).dtype == bool and answer)
 
     def call() -> Array:
-        tally = lax.stop_gradient(after.tally._replace(history=None))
-        shown = (stepped, ended, make_result(engine, tally), engine.history_row(tally))
+        summary = lax.stop_gradient(after.tally._replace(history=None))
+        shown = (stepped, ended, make_result(engine, summary), engine.history_row(summary))
         flag = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(on_host, flag, *lax.stop_gradient(shown), vmap_method="sequential")
 

@@ -20,7 +20,7 @@ MAX_PROBES = 24
 FINEST = 2.0**-8
 
 
-class Plateau(NamedTuple):
+class PlateauState(NamedTuple):
     start: Array
     numb: Array  # the variables under suspicion
     held: Array  # the success that waits for the check, or RUNNING if none is under way
@@ -29,7 +29,7 @@ class Plateau(NamedTuple):
     probes: Array
 
     @classmethod
-    def blank(cls, x: Array) -> "Plateau":
+    def blank(cls, x: Array) -> "PlateauState":
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
         return cls(x, jnp.zeros_like(x, bool), count + int(Status.RUNNING), zero, zero, count)
 
@@ -54,8 +54,8 @@ def _numb(turn: Turn, setting: Setting) -> Array:
 
 
 def review(
-    plateau: Plateau, status: Array, best: Point, turn: Turn, setting: Setting
-) -> tuple[Plateau, Array]:
+    plateau: PlateauState, status: Array, best: Point, turn: Turn, setting: Setting
+) -> tuple[PlateauState, Array]:
     """Hold back a success, or take in a probe. `best` is the best point before this turn."""
     probing, probe = plateau.is_probing, turn.new
     rise = probe.f - best.f
@@ -75,7 +75,7 @@ def review(
     begin = ~probing & is_success(status) & jnp.any(numb) & ~spent
     go_on = probing & ~lower & ~confirmed
     running = jnp.full_like(status, int(Status.RUNNING))
-    reviewed = Plateau(
+    reviewed = PlateauState(
         start=plateau.start,
         numb=jnp.where(begin, numb, plateau.numb),
         held=jnp.where(begin, status, jnp.where(go_on, plateau.held, running)),

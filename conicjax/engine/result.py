@@ -10,7 +10,7 @@ from jax import Array
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.core.status import Status, is_success
-from conicjax.engine.engine import Engine, EngineState, Tally
+from conicjax.engine.engine import Engine, EngineState, Summary
 from conicjax.engine.history import History, fill_after
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.tracing import is_traced
@@ -83,22 +83,22 @@ def _describe_batch(result: Result) -> str:
     return "\n".join(lines)
 
 
-def make_result(engine: Engine, tally: Tally, state: SolverState | None = None) -> Result:
+def make_result(engine: Engine, summary: Summary, state: SolverState | None = None) -> Result:
     """The result of one problem, in the user's own structure and dtypes."""
-    layout, history = engine.layout, tally.history
+    layout, history = engine.layout, summary.history
     if history is not None:
-        history = fill_after(history, tally.num_steps, engine.history_row(tally))
+        history = fill_after(history, summary.num_steps, engine.history_row(summary))
         if history.x is not None:
             history = history._replace(x=layout.unflatten(history.x))
     return Result(
-        x=layout.unflatten(tally.best.x),
-        value=tally.outputs.value,
-        grad=layout.unflatten_gradient(tally.best.g),
-        aux=tally.outputs.aux,
-        status=tally.status,
-        success=is_success(tally.status),
-        num_steps=tally.num_steps,
-        num_evals=tally.num_evals,
+        x=layout.unflatten(summary.best.x),
+        value=summary.outputs.value,
+        grad=layout.unflatten_gradient(summary.best.g),
+        aux=summary.outputs.aux,
+        status=summary.status,
+        success=is_success(summary.status),
+        num_steps=summary.num_steps,
+        num_evals=summary.num_evals,
         history=history,
         state=state,
     )

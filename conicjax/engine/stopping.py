@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from conicjax.core.box import free_gradient
 from conicjax.core.linalg import max_abs, reductions, sums
-from conicjax.core.method import Point, Report, Setting
+from conicjax.core.method import Point, Setting, StepInfo
 from conicjax.core.status import Status
 from conicjax.jaxtools.module import Module, static
 
@@ -17,7 +17,7 @@ from conicjax.jaxtools.module import Module, static
 PATIENCE = 40
 
 
-class Readings(NamedTuple):
+class Measurements(NamedTuple):
     """What is measured of every evaluation, in one pass. s leads to it from the iterate."""
 
     finite: Array
@@ -35,14 +35,14 @@ class Turn(NamedTuple):
 
     old: Point  # the iterate before it
     new: Point  # the point that was evaluated
-    readings: Readings
-    report: Report
+    readings: Measurements
+    report: StepInfo
     next_x: Array  # the point that the method asks for next
     first_x: Array
     first_f: Array
 
 
-class Watch(NamedTuple):
+class TerminationState(NamedTuple):
     reach: Array  # the largest |x| of each variable so far
     level: Array  # f at the last progress
     least_gradient: Array  # since f last fell
@@ -66,9 +66,11 @@ class Stopping(Module):
         """The relative change of x that the default rule calls negligible."""
         return max(min(math.sqrt(self.x_eps), 1e-5), self.x_eps)
 
-    def init(self, x: Array) -> Watch:
+    def init(self, x: Array) -> TerminationState:
         inf, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
-        return Watch(jnp.abs(x), inf, inf, zero, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+        return TerminationState(
+            jnp.abs(x), inf, inf, zero, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        )
 
     def _is_steep(self, free: Array) -> Array:
         return ~(jnp.abs(free) <= (0 if self.gtol is None else self.gtol))
@@ -76,7 +78,9 @@ class Stopping(Module):
     def is_stationary(self, point: Point, setting: Setting) -> Array:
         return ~jnp.any(self._is_steep(free_gradient(setting.box, point.x, point.g)))
 
-    def read(self, watch: Watch, old: Point, new: Point, setting: Setting) -> Readings:
+    def read(
+        self, watch: TerminationState, old: Point, new: Point, setting: Setting
+    ) -> Measurements:
         old, new, reach = lax.stop_gradient((old, new, watch.reach))
         s, size = new.x - old.x, jnp.abs(new.x)
         scale = size + 0.01 * reach
@@ -96,11 +100,13 @@ class Stopping(Module):
             *(jnp.where(flag, 1, jnp.zeros_like(s)) for flag in flags),
         )
         finite = (flawed == 0) & jnp.isfinite(new.f)
-        return Readings(
+        return Measurements(
             finite, drop, slope, blur, steepness, finite & (steep == 0), far == 0, huge > 0
         )
 
-    def judge(self, watch: Watch, turn: Turn, setting: Setting) -> tuple[Watch, Array]:
+    def judge(
+        self, watch: TerminationState, turn: Turn, setting: Setting
+    ) -> tuple[TerminationState, Array]:
         """The status after a turn, gtol and the limits aside."""
         old, new, report = turn.old, turn.new, turn.report
         watch = self._follow(watch, turn, setting)
@@ -113,7 +119,7 @@ class Stopping(Module):
         escaped = (new.f < old.f) & (turn.readings.escaped | (new.f < -(top**0.9)))
         return watch, jnp.where(escaped, Status.UNBOUNDED, status).astype(jnp.int32)
 
-    def _is_met(self, watch: Watch, turn: Turn, setting: Setting) -> Array:
+    def _is_met(self, watch: TerminationState, turn: Turn, setting: Setting) -> Array:
         old, new = turn.old, turn.new
         if self.is_default:
             return self._is_minimiser(watch, turn, setting)
@@ -124,7 +130,7 @@ class Stopping(Module):
             met |= jnp.abs(old.f - new.f) <= self.ftol * jnp.abs(old.f)
         return met
 
-    def _is_minimiser(self, watch: Watch, turn: Turn, setting: Setting) -> Array:
+    def _is_minimiser(self, watch: TerminationState, turn: Turn, setting: Setting) -> Array:
         """The default rule: the next step is negligible in every variable, and g bears that out.
 
         A short step alone proves nothing, since the method may not yet have met a flat direction.
@@ -156,7 +162,7 @@ class Stopping(Module):
         vanished = (jnp.abs(f) <= slack_change) & (climb <= 2 * jnp.abs(turn.first_f - f))
         return flat | ((slack_excess <= 0) & vanished)
 
-    def _follow(self, watch: Watch, turn: Turn, setting: Setting) -> Watch:
+    def _follow(self, watch: TerminationState, turn: Turn, setting: Setting) -> TerminationState:
         """Keep the evidence on whether rounding has ended all progress."""
         old, new, stepped = turn.old, turn.new, turn.report.stepped
         finite, drop, slope, blur, size, _, near, _ = turn.readings
@@ -180,7 +186,7 @@ class Stopping(Module):
         least = float(jnp.finfo(drop.dtype).tiny) / setting.eps
         underflowed = finite & (jnp.abs(new.f) + jnp.abs(drop) < least)
         underflowed &= jnp.isfinite(turn.first_f) & (turn.first_f > least / setting.eps)
-        return Watch(
+        return TerminationState(
             reach=reach,
             level=jnp.where(fell, new.f, watch.level),
             least_gradient=jnp.where(fell | flatter, size, watch.least_gradient),

@@ -39,7 +39,7 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
     return functools.partial(_minimize, resolve(method))
 
 
-class _Objective:
+class _CountedObjective:
     """The user's functions, with their answers checked and their calls counted."""
 
     def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
@@ -151,27 +151,27 @@ def _minimize(
         )
     x0 = _read_start(x0)
     options = _read_options(given, has_jac=jac is not None)
-    options = options.replace(bounds=scipy_types.read_bounds(bounds, x0.size))
+    options = options.replace(bounds=scipy_types.read_scipy_bounds(bounds, x0.size))
     observer = None if callback is None else _read_callback(callback)
 
-    objective, solve = _Objective(fun, jac, args), HostSolve(method, options, x0, _FLOAT64)
-    first = objective(solve.standing.asked)
+    objective, solve = _CountedObjective(fun, jac, args), HostSolve(method, options, x0, _FLOAT64)
+    first = objective(solve.snapshot.asked)
     if objective.value_dtype != _FLOAT64:  # noise and differences must follow its precision
         solve = HostSolve(method, options, x0, objective.value_dtype)
     solve.tell(*first)
 
-    standing = solve.standing
-    while standing.status == Status.RUNNING:
-        solve.tell(*objective(standing.asked))
-        stepped, standing = solve.standing.num_steps > standing.num_steps, solve.standing
+    snapshot = solve.snapshot
+    while snapshot.status == Status.RUNNING:
+        solve.tell(*objective(snapshot.asked))
+        stepped, snapshot = solve.snapshot.num_steps > snapshot.num_steps, solve.snapshot
         if stepped and observer is not None:
             try:
-                observer(scipy_types.intermediate_result(standing, **objective.counts))
+                observer(scipy_types.intermediate_result(snapshot, **objective.counts))
             except StopIteration:
-                standing = standing._replace(status=Status.STOPPED)
+                snapshot = snapshot._replace(status=Status.STOPPED)
 
     hess_inv = scipy_types.hess_inv(solve.learned(), x0.size, options.bounds is not None)
-    result = scipy_types.final_result(standing, hess_inv=hess_inv, **objective.counts)
+    result = scipy_types.final_result(snapshot, hess_inv=hess_inv, **objective.counts)
     if given.get("disp"):
         cost = f"{result.nit} steps, {result.nfev} evaluations"
         print(f"{result.message}\n  value {result.fun:.9g} after {cost}")

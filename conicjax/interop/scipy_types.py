@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from conicjax.core.status import Status
-from conicjax.engine.host_loop import Learned, Standing
+from conicjax.engine.host_loop import LearnedCurvature, Snapshot
 
 # SciPy's BFGS numbers its endings so. It has no code for an unbounded function.
 _CODES = {
@@ -27,7 +27,7 @@ _MESSAGES = {
 }
 
 
-def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
+def read_scipy_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Both sides as vectors, from a `Bounds` or from pairs. None if nothing is bounded."""
     if bounds is None:
         return None
@@ -58,7 +58,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
 class InverseHessianProduct(LinearOperator):
     """An inverse Hessian that is applied, not stored, as that of L-BFGS-B is."""
 
-    def __init__(self, learned: Learned, n: int) -> None:
+    def __init__(self, learned: LearnedCurvature, n: int) -> None:
         super().__init__(np.float64, (n, n))
         self._learned = learned
 
@@ -75,7 +75,9 @@ class InverseHessianProduct(LinearOperator):
         return np.asarray(self.todense(), dtype)
 
 
-def hess_inv(learned: Learned, n: int, bounded: bool) -> np.ndarray | LinearOperator | None:
+def hess_inv(
+    learned: LearnedCurvature, n: int, bounded: bool
+) -> np.ndarray | LinearOperator | None:
     """A matrix where SciPy's own choice would be BFGS, and otherwise an operator."""
     if learned.method.is_dense and not bounded:
         return learned.inverse_hessian(np.eye(n))
@@ -84,14 +86,14 @@ def hess_inv(learned: Learned, n: int, bounded: bool) -> np.ndarray | LinearOper
     return InverseHessianProduct(learned, n)
 
 
-def intermediate_result(standing: Standing, **more: Any) -> OptimizeResult:
-    x, jac = standing.x.copy(), standing.grad.copy()
+def intermediate_result(snapshot: Snapshot, **more: Any) -> OptimizeResult:
+    x, jac = snapshot.x.copy(), snapshot.grad.copy()
     return OptimizeResult(
-        x=x, fun=np.float64(standing.value), jac=jac, nit=standing.num_steps, **more
+        x=x, fun=np.float64(snapshot.value), jac=jac, nit=snapshot.num_steps, **more
     )
 
 
-def final_result(standing: Standing, **more: Any) -> OptimizeResult:
-    status = standing.status
+def final_result(snapshot: Snapshot, **more: Any) -> OptimizeResult:
+    status = snapshot.status
     code, message = _CODES[status], f"{status.name}: {_MESSAGES.get(status, status.message)}"
-    return intermediate_result(standing, status=code, success=code == 0, message=message, **more)
+    return intermediate_result(snapshot, status=code, success=code == 0, message=message, **more)

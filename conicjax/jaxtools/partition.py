@@ -13,7 +13,7 @@ from conicjax.jaxtools.module import Module, static
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class Fixed:
+class StaticLeaf:
     """A leaf that is compiled in. It is compared by identity if it cannot be hashed."""
 
     def __init__(self, leaf: Any) -> None:
@@ -27,18 +27,18 @@ class Fixed:
         return self._key[1]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fixed) and self._key == other._key
+        return isinstance(other, StaticLeaf) and self._key == other._key
 
 
-class Split(Module):
+class Partition(Module):
     """Any pytree, with its arrays as the only leaves."""
 
     arrays: list[Any]
-    fixed: tuple[Fixed | None, ...] = static()
+    static_leaves: tuple[StaticLeaf | None, ...] = static()
     treedef: Any = static()
 
     @classmethod
-    def of(cls, tree: Any, numbers: tuple[type, ...] = (int, float, complex)) -> "Split":
+    def of(cls, tree: Any, numbers: tuple[type, ...] = (int, float, complex)) -> "Partition":
         """Python scalars of the types in `numbers` count as arrays."""
 
         def is_array(leaf: Any) -> bool:
@@ -47,42 +47,46 @@ class Split(Module):
             return isinstance(leaf, jax.Array) or type(leaf) in numbers
 
         leaves, treedef = jax.tree.flatten(tree)
-        fixed = tuple(None if is_array(leaf) else Fixed(leaf) for leaf in leaves)
-        arrays = [leaf for leaf, mark in zip(leaves, fixed, strict=True) if mark is None]
-        return cls(arrays=arrays, fixed=fixed, treedef=treedef)
+        static_leaves = tuple(None if is_array(leaf) else StaticLeaf(leaf) for leaf in leaves)
+        arrays = [leaf for leaf, mark in zip(leaves, static_leaves, strict=True) if mark is None]
+        return cls(arrays=arrays, static_leaves=static_leaves, treedef=treedef)
 
-    def without_static(self) -> "Split":
+    def without_static(self) -> "Partition":
         """The arrays alone, as a list."""
         treedef = jax.tree.structure([0] * len(self.arrays))
-        return Split(arrays=self.arrays, fixed=(None,) * len(self.arrays), treedef=treedef)
+        return Partition(
+            arrays=self.arrays, static_leaves=(None,) * len(self.arrays), treedef=treedef
+        )
 
-    def join(self) -> Any:
+    def combine(self) -> Any:
         arrays = iter(self.arrays)
-        return self.treedef.unflatten(next(arrays) if f is None else f.leaf for f in self.fixed)
+        return self.treedef.unflatten(
+            next(arrays) if f is None else f.leaf for f in self.static_leaves
+        )
 
 
-def call_with_split(function: Callable[[Split], Any], tree: Any) -> Any:
+def call_partitioned(function: Callable[[Partition], Any], tree: Any) -> Any:
     """Call with Python numbers traced, so that new values compile nothing.
 
     If that fails and the tree holds integers, they may be shapes or indices: compile them in.
     """
     try:
-        return function(Split.of(tree))
+        return function(Partition.of(tree))
     except (TypeError, IndexError):
         if not any(type(leaf) is int for leaf in jax.tree.leaves(tree)):
             raise
-    return function(Split.of(tree, numbers=(float, complex)))
+    return function(Partition.of(tree, numbers=(float, complex)))
 
 
-def staged(function: F) -> F:
+def filter_jit(function: F) -> F:
     """`jax.jit` for a function whose first argument is the user's: any pytree at all.
 
-    The function receives that argument as a `Split`.
+    The function receives that argument as a `Partition`.
     """
     compiled = ClosureJit(function)
 
     @functools.wraps(function)
-    def call(users: Any, *ours: Any) -> Any:
-        return call_with_split(lambda split: compiled(split, *ours), users)
+    def call(tree: Any, *ours: Any) -> Any:
+        return call_partitioned(lambda partition: compiled(partition, *ours), tree)
 
     return cast(F, call)

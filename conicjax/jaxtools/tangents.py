@@ -22,7 +22,7 @@ def symbolic_zeros(tree: T) -> T:
     return zero_from_primal(tree, symbolic_zeros=True)
 
 
-class Selection(NamedTuple):
+class LeafSelection(NamedTuple):
     """Some leaves of a pytree, by position."""
 
     places: tuple[int, ...]
@@ -97,7 +97,7 @@ ad.defjvp(
 )
 
 
-class Doubt(NamedTuple):
+class UnknownTangent(NamedTuple):
     """Stands in for a derivative that is not known.
 
     It is NaN in every mode, except that a zero tangent or cotangent gives zero. So a failed lane

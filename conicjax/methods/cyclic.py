@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, max_abs, norm
-from conicjax.core.method import Method, Point, Report, Setting
+from conicjax.core.method import Method, Point, Setting, StepInfo
 from conicjax.jaxtools.module import select
 from conicjax.methods.plan import Leg, Plan, Step, is_negligible
 from conicjax.models.extended_triangle import exact_step, in_range
@@ -141,7 +141,7 @@ class Cyclic(Method):
 
     def tell(
         self, state: CyclicState, point: Point, setting: Setting
-    ) -> tuple[CyclicState, Report]:
+    ) -> tuple[CyclicState, StepInfo]:
         old, phase = state.point, state.phase
         state = state._replace(lowest=select(point.f < state.lowest.f, point, state.lowest))
         takers = [self._arrive, self._probe, self._search]
@@ -314,10 +314,10 @@ class Cyclic(Method):
 
     def _fall_back(
         self, state: CyclicState, point: Point, setting: Setting
-    ) -> tuple[CyclicState, Report]:
+    ) -> tuple[CyclicState, StepInfo]:
         entering = state.phase == int(Phase.HAND_OVER)
 
-        def turn(state: CyclicState) -> tuple[CyclicState, Report]:
+        def turn(state: CyclicState) -> tuple[CyclicState, StepInfo]:
             # The iterate is evaluated already, so taking over costs no turn.
             rebased = self.fallback.rebase(state.fallback, state.point.x)
             own, told = select(entering, (rebased, state.point), (state.fallback, point))
@@ -331,8 +331,8 @@ class Cyclic(Method):
             probing = state._replace(lowest=own.point, probes=state.probes._replace(length=length))
             return select(wait == 0, self._resume(probing), state), report
 
-        def rest(state: CyclicState) -> tuple[CyclicState, Report]:
-            return state, Report(stepped=jnp.zeros((), bool), stalled=jnp.zeros((), bool))
+        def rest(state: CyclicState) -> tuple[CyclicState, StepInfo]:
+            return state, StepInfo(stepped=jnp.zeros((), bool), stalled=jnp.zeros((), bool))
 
         return lax.cond(entering | (state.phase == int(Phase.FALLBACK)), turn, rest, state)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, sums
-from conicjax.core.method import Method, Point, Report, Setting
+from conicjax.core.method import Method, Point, Setting, StepInfo
 from conicjax.curvature.base import Aim, Curvature, Move
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select
@@ -51,7 +51,7 @@ class Descent(Method):
 
     def tell(
         self, state: DescentState, point: Point, setting: Setting
-    ) -> tuple[DescentState, Report]:
+    ) -> tuple[DescentState, StepInfo]:
         old, noise = state.point, setting.noise(state.point.f)
         slope, drop = sums(
             point.g * self._heading(point, state.direction, setting), old.g * (old.x - point.x)
@@ -98,7 +98,7 @@ class Descent(Method):
             afresh=afresh,
             drop=drop,
         )
-        return new, Report(stepped=accepted, stalled=failed & state.afresh)
+        return new, StepInfo(stepped=accepted, stalled=failed & state.afresh)
 
     def _heading(self, point: Point, direction: Array, setting: Setting) -> Array:
         """The derivative of the search's path at a trial."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, norm
-from conicjax.core.method import Method, Point, Report, Setting
+from conicjax.core.method import Method, Point, Setting, StepInfo
 from conicjax.curvature.projection_free import Carried, Inverse
 from conicjax.jaxtools.module import select
 from conicjax.methods.projection_free import read_curvature
@@ -47,7 +47,7 @@ class Dogleg(Method):
 
     def tell(
         self, state: DoglegState, point: Point, setting: Setting
-    ) -> tuple[DoglegState, Report]:
+    ) -> tuple[DoglegState, StepInfo]:
         old, model, finite = state.point, self.curvature, jnp.isfinite(point.f)
         new = select(finite & ~state.starting, point, old)
         d, y = new.x - old.x, new.g - old.g
@@ -89,7 +89,7 @@ class Dogleg(Method):
             trials=jnp.where(renew, 0, state.trials + 1),
             steps=steps,
         )
-        return after, Report(stepped=accepted, stalled=failed & state.curvature.first)
+        return after, StepInfo(stepped=accepted, stalled=failed & state.curvature.first)
 
     def _judge(
         self, state: DoglegState, new: Point, finite: Array, bend: Array, noise: Array

@@ -16,10 +16,10 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.core.sharded_layout import (
     ShardedLayout,
-    automatically,
     explicit_axes_of,
     layout_for,
     mesh_of,
+    with_auto_sharding,
 )
 from conicjax.engine.engine import EngineState
 from conicjax.engine.loop import Loop
@@ -35,7 +35,7 @@ def choose_layout(x0: PyTree, method: Method, options: Options) -> Layout:
     return layout_for(x0, keep_order=has_array or options.grad == "differences")
 
 
-def sharded(function: Callable[..., EngineState], loop: Loop, *rest: Any) -> EngineState:
+def call_sharded(function: Callable[..., EngineState], loop: Loop, *rest: Any) -> EngineState:
     """`function(loop, *rest)`, however its arrays are sharded."""
     layout, mesh = loop.engine.layout, mesh_of((loop, rest))
     if not explicit_axes_of((loop, rest)) and not getattr(layout, "axes", ()):
@@ -50,13 +50,13 @@ def sharded(function: Callable[..., EngineState], loop: Loop, *rest: Any) -> Eng
             return PartitionSpec(*[None] * (leaf.ndim - 1), *layout.spec)
         return PartitionSpec()
 
-    blank = automatically(
+    blank = with_auto_sharding(
         lambda loop: loop.init(jnp.zeros(layout.size, layout.dtype)), mesh, PartitionSpec()
     )
     specs = jax.tree.map(like_x, jax.eval_shape(blank, loop))
     outputs = jax.tree.map(lambda t: t.sharding.spec, loop.objective.function.output_types[0])
     specs = specs._replace(tally=specs.tally._replace(outputs=outputs))
-    return automatically(run, mesh, specs)(loop, *rest)
+    return with_auto_sharding(run, mesh, specs)(loop, *rest)
 
 
 def _called_explicitly(objective: Objective, axes: tuple[str, ...]) -> Objective:
@@ -84,7 +84,9 @@ class _InPlainOrder(Method):
             product = method.inverse_hessian(state, layout.flatten(plain.unflatten(v)))
             return None if product is None else plain.flatten(layout.unflatten(product))
 
-        return jax.jit(automatically(apply, layout.mesh, PartitionSpec()))(self.method, state, v)
+        return jax.jit(with_auto_sharding(apply, layout.mesh, PartitionSpec()))(
+            self.method, state, v
+        )
 
 
 def in_plain_order(method: Method, layout: Layout) -> tuple[Method, Layout]:

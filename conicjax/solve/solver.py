@@ -21,9 +21,9 @@ from conicjax.engine.objective import read_args, trace_objective
 from conicjax.engine.options import Options, read_options
 from conicjax.engine.result import Result, SolverState, make_result
 from conicjax.jaxtools.cache import ClosureJit
-from conicjax.jaxtools.partition import Split, staged
+from conicjax.jaxtools.partition import Partition, filter_jit
 from conicjax.methods import resolve
-from conicjax.solve.sharding import choose_layout, sharded
+from conicjax.solve.sharding import call_sharded, choose_layout
 
 
 def minimize(
@@ -139,14 +139,16 @@ class Solver:
         return _result(state, self._method, self._options_of(state))
 
 
-def _loop(users: Split, layout: Layout, method: Method, options: Options) -> Loop:
-    return Loop.build(trace_objective(users, layout, options), method, options)
+def _loop(fun_args: Partition, layout: Layout, method: Method, options: Options) -> Loop:
+    return Loop.build(trace_objective(fun_args, layout, options), method, options)
 
 
-def _start(users: Split, x0: PyTree, method: Method, options: Options) -> tuple[Loop, EngineState]:
+def _start(
+    fun_args: Partition, x0: PyTree, method: Method, options: Options
+) -> tuple[Loop, EngineState]:
     layout = choose_layout(x0, method, options)
-    loop = _loop(users, layout, method, options)
-    return loop, sharded(Loop.init, loop, layout.flatten(x0))
+    loop = _loop(fun_args, layout, method, options)
+    return loop, call_sharded(Loop.init, loop, layout.flatten(x0))
 
 
 def _wrap(loop: Loop, state: EngineState) -> SolverState:
@@ -154,36 +156,36 @@ def _wrap(loop: Loop, state: EngineState) -> SolverState:
     return SolverState(engine=state, method=method, layout=loop.engine.layout)
 
 
-@staged
-def _minimize(users: Any, x0: PyTree, method: Method, options: Options) -> Result:
-    loop, state = _start(users, x0, method, options)
-    state = sharded(run_differentiably, loop, state)
+@filter_jit
+def _minimize(fun_args: Any, x0: PyTree, method: Method, options: Options) -> Result:
+    loop, state = _start(fun_args, x0, method, options)
+    state = call_sharded(run_differentiably, loop, state)
     return make_result(loop.engine, state.tally, _wrap(loop, state))
 
 
-@staged
-def _init(users: Any, x0: PyTree, method: Method, options: Options) -> SolverState:
-    loop, state = _start(users, x0, method, options)
-    return _wrap(loop, sharded(begin_differentiably, loop, state))
+@filter_jit
+def _init(fun_args: Any, x0: PyTree, method: Method, options: Options) -> SolverState:
+    loop, state = _start(fun_args, x0, method, options)
+    return _wrap(loop, call_sharded(begin_differentiably, loop, state))
 
 
-@staged
-def _step(users: Any, state: SolverState, method: Method, options: Options) -> SolverState:
-    loop = _loop(users, state.layout, method, options)
-    return _wrap(loop, sharded(step_differentiably, loop, loop.engine.resume(state.engine)))
+@filter_jit
+def _step(fun_args: Any, state: SolverState, method: Method, options: Options) -> SolverState:
+    loop = _loop(fun_args, state.layout, method, options)
+    return _wrap(loop, call_sharded(step_differentiably, loop, loop.engine.resume(state.engine)))
 
 
-@staged
-def _run(users: Any, state: SolverState, method: Method, options: Options) -> SolverState:
-    tally = state.engine.tally
-    status = jnp.where(tally.status == int(Status.STOPPED), int(Status.RUNNING), tally.status)
-    reopened = state.engine._replace(tally=tally._replace(status=status))
-    loop = _loop(users, state.layout, method, options)
-    return _wrap(loop, sharded(run_differentiably, loop, loop.engine.resume(reopened)))
+@filter_jit
+def _run(fun_args: Any, state: SolverState, method: Method, options: Options) -> SolverState:
+    summary = state.engine.tally
+    status = jnp.where(summary.status == int(Status.STOPPED), int(Status.RUNNING), summary.status)
+    reopened = state.engine._replace(tally=summary._replace(status=status))
+    loop = _loop(fun_args, state.layout, method, options)
+    return _wrap(loop, call_sharded(run_differentiably, loop, loop.engine.resume(reopened)))
 
 
 @ClosureJit
 def _result(state: SolverState, method: Method, options: Options) -> Result:
-    tally = state.engine.tally
-    engine = make_engine(method, options, state.layout, tally.outputs.value.dtype)
-    return make_result(engine, tally, state)
+    summary = state.engine.tally
+    engine = make_engine(method, options, state.layout, summary.outputs.value.dtype)
+    return make_result(engine, summary, state)

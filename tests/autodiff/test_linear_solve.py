@@ -9,22 +9,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from conicjax.autodiff import linear_solve as linear
+from conicjax.autodiff import linear_solve
 
-SMALL, LARGE = 6, linear.DIRECT_LIMIT + 1
+SMALL, LARGE = 6, linear_solve.DIRECT_LIMIT + 1
 both_sizes = pytest.mark.parametrize("n", [SMALL, LARGE], ids=["direct", "matrix-free"])
 seeds = st.integers(0, 2**16)
 
 
 @jax.jit
 def solve(h, b, push, m):
-    system = linear.System(
+    system = linear_solve.LinearSystem(
         x=jnp.zeros_like(b),
         linearise=lambda x: (h @ x, lambda v: h @ v),
         eps=float(jnp.finfo(b.dtype).eps),
         precondition=functools.partial(jnp.matmul, m),
     )
-    return linear.solve(system, b, push)
+    return linear_solve.solve(system, b, push)
 
 
 def with_spectrum(values, rng):

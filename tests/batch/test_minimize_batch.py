@@ -117,10 +117,12 @@ def test_threads_run_at_once_under_grad_with_the_callers_settings(monkeypatch):
 @hypothesis.settings(max_examples=4)
 @hypothesis.given(st.integers(1, 40), st.integers(1, 7))
 @hypothesis.example(23, 3)
-def test_dealing_and_collecting_restore_the_order(size, hands):
+def test_assigning_and_collecting_restore_the_order(size, workers):
     @jax.jit
     def round_trip():
-        slots, real = zip(*(threads.deal(size, i, hands) for i in range(hands)), strict=True)
+        slots, real = zip(
+            *(threads.assign_slots(size, i, workers) for i in range(workers)), strict=True
+        )
         return threads.collect(list(slots), size), sum(real)
 
     order, real = round_trip()

@@ -180,7 +180,7 @@ def test_a_rule_is_told_which_tangents_are_zero():
         return a
 
     def rule(primals, dots):
-        seen.append(jax.tree.leaves(tangents.Selection.moving(dots)))
+        seen.append(jax.tree.leaves(tangents.LeafSelection.moving(dots)))
         return primals[0], tangents.symbolic_zeros(primals[0])
 
     first.defjvp(rule, symbolic_zeros=True)
@@ -193,7 +193,7 @@ def test_a_primitive_of_our_own_passes_every_transform(mode):
     def unknown(refusal=None):
         function = jax.custom_jvp(lambda v: v)
         function.defjvp(
-            lambda v, dots: (v[0], tangents.Doubt.of([*dots], v[0]).like(v[0], refusal))
+            lambda v, dots: (v[0], tangents.UnknownTangent.of([*dots], v[0]).like(v[0], refusal))
         )
         return jax.jit(mode(jax.vmap(function)))(X)
 

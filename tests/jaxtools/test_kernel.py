@@ -146,7 +146,7 @@ def test_the_default_method_is_marked(options):
 
 @needs_kernel
 def test_a_batch_takes_one_lane_only_where_it_gets_a_kernel_and_shares_no_matrix(monkeypatch):
-    monkeypatch.setattr(schedule, "_solve", lambda family, lanes, *_: lanes)
+    monkeypatch.setattr(schedule, "_solve", lambda batch, lanes, *_: lanes)
     starts, matrix = np.zeros((500, 4)), np.eye(4)
 
     def lanes(fun, starts=starts, **options):

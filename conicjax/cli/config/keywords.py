@@ -57,7 +57,7 @@ class Keywords:
         return [n for n, p in self.known.items() if p.default is Parameter.empty and n not in given]
 
 
-def as_array(value: Any) -> Any:
+def list_to_array(value: Any) -> Any:
     """A list of numbers as an array, and anything else unchanged."""
     try:
         numeric = isinstance(value, list) and np.asarray(value).dtype.kind in "bif"

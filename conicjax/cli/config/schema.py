@@ -7,7 +7,16 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from conicjax.cli.config.values import Finite, Point, Whole, finite, fold, match, point, unquote
+from conicjax.cli.config.values import (
+    Finite,
+    PointValue,
+    Whole,
+    finite,
+    fold,
+    match,
+    point,
+    unquote,
+)
 from conicjax.cli.errors import ConfigError
 from conicjax.core.checks import check_choice, unknown
 
@@ -48,12 +57,12 @@ def _unknown_key(key: str, table: type[Table]) -> str:
     # In TOML a key belongs to the last [table] above it, which is easily overlooked.
     if table is not Config and match(key, Config.model_fields):
         return f"Unknown key here. Move {key!r} above the first [table] of the file."
-    if table is not Options and match(key, Options.model_fields):
+    if table is not OptionsTable and match(key, OptionsTable.model_fields):
         return f"Unknown key here. Move {key!r} under [options]."
     return unknown("key", key, table.model_fields)
 
 
-class Options(Table):
+class OptionsTable(Table):
     gtol: Tolerance | None = None
     xtol: Tolerance | None = None
     ftol: Tolerance | None = None
@@ -62,18 +71,18 @@ class Options(Table):
     grad: Annotated[str, _choice("grad", "reverse", "forward", "differences")] = "reverse"
 
 
-class Bounds(Table):
-    lower: Point = -math.inf
-    upper: Point = math.inf
+class BoundsTable(Table):
+    lower: PointValue = -math.inf
+    upper: PointValue = math.inf
 
 
-class Starts(Table):
+class StartsTable(Table):
     """Listed points, or `count` random ones in a box."""
 
-    points: list[Point] | None = Field(None, min_length=1)
+    points: list[PointValue] | None = Field(None, min_length=1)
     count: Count | None = None
-    lower: Point = None
-    upper: Point = None
+    lower: PointValue = None
+    upper: PointValue = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -141,7 +150,7 @@ def _listed(methods: Any) -> Any:
     return methods if isinstance(methods, list) else [methods]
 
 
-class Output(Table):
+class OutputTable(Table):
     plots: bool | None = None
     chunk: Count | None = None
 
@@ -156,12 +165,12 @@ class Config(Table):
     dtype: Annotated[str, _choice("dtype", "float64", "float32")] = "float64"
     seed: Annotated[Whole, Field(ge=0)] = 0
     parameters: dict[str, Any] = {}
-    starts: Starts | None = None
+    starts: StartsTable | None = None
     grid: dict[str, Axis] = {}
     method_grid: dict[str, Axis] = {}
-    bounds: Bounds | None = None
-    options: Options = Options()
-    output: Output = Output()
+    bounds: BoundsTable | None = None
+    options: OptionsTable = OptionsTable()
+    output: OutputTable = OutputTable()
 
     @field_validator("x0")
     @classmethod

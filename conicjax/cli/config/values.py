@@ -84,4 +84,4 @@ def point(value: Any) -> Any:
 
 Finite = Annotated[float, BeforeValidator(finite)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Point = Annotated[Any, BeforeValidator(point)]
+PointValue = Annotated[Any, BeforeValidator(point)]

@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from conicjax import plot
 from conicjax.cli.output.folder import Arrays, Folder
-from conicjax.cli.plan import Plan
+from conicjax.cli.plan import RunPlan
 from conicjax.cli.solving import histories
 
 
-def _convergence(figure: Figure, plan: Plan, results: Arrays) -> None:
+def _convergence(figure: Figure, plan: RunPlan, results: Arrays) -> None:
     figure.set_size_inches(10, 4)
     left, right = figure.subplots(1, 2)
     minimum = plan.objective.minimum if plan.bounds is None else None
@@ -19,7 +19,7 @@ def _convergence(figure: Figure, plan: Plan, results: Arrays) -> None:
     plot.convergence(histories(results), right, quantity="grad_norm")
 
 
-def _path(figure: Figure, plan: Plan, results: Arrays) -> None:
+def _path(figure: Figure, plan: RunPlan, results: Arrays) -> None:
     with plan.code.blamed("problem"):
         ax = plot.path(
             plan.fun, histories(results), figure.subplots(), args=plan.first_problem()[1]
@@ -31,7 +31,7 @@ def _solved(results: Arrays, field: str) -> np.ndarray:
     return np.where(results["success"], results[field], np.nan)
 
 
-def _starts(figure: Figure, plan: Plan, results: Arrays) -> None:
+def _starts(figure: Figure, plan: RunPlan, results: Arrays) -> None:
     """Each level stretch is one local minimum, as wide as the share of starts that reach it."""
     ax = figure.subplots()
     values = np.sort(_solved(results, "value").reshape(len(results["method"]), -1))
@@ -48,7 +48,7 @@ def _swept(results: Arrays) -> list[int]:
     return [axis for axis in range(1, len(shape) - 1) if shape[axis] > 1]
 
 
-def _sweep(figure: Figure, plan: Plan, results: Arrays) -> None:
+def _sweep(figure: Figure, plan: RunPlan, results: Arrays) -> None:
     """The first two swept axes. Over the others, the lowest minimum and the mean cost."""
     shown = _swept(results)[:2]
     others = tuple(axis for axis in range(results["value"].ndim) if axis not in shown)
@@ -71,13 +71,13 @@ def _sweep(figure: Figure, plan: Plan, results: Arrays) -> None:
         ax.set(xlabel=name, ylabel=label, xscale="log" if logarithmic else "linear")
 
 
-def _profile(figure: Figure, plan: Plan, results: Arrays) -> None:
+def _profile(figure: Figure, plan: RunPlan, results: Arrays) -> None:
     costs = dict(zip(results["method"].tolist(), _solved(results, "num_evals"), strict=True))
     ax = plot.performance_profile(costs, figure.subplots())
     ax.set_xlabel("evaluations, as a multiple of the cheapest method's")
 
 
-def _suited(results: Arrays) -> Iterator[tuple[str, Callable[[Figure, Plan, Arrays], None]]]:
+def _suited(results: Arrays) -> Iterator[tuple[str, Callable[[Figure, RunPlan, Arrays], None]]]:
     shape = results["value"].shape
     if "history.value" in results:
         yield "convergence.png", _convergence
@@ -91,7 +91,7 @@ def _suited(results: Arrays) -> Iterator[tuple[str, Callable[[Figure, Plan, Arra
         yield "profile.png", _profile
 
 
-def write_figures(plan: Plan, results: Arrays, folder: Folder) -> None:
+def write_figures(plan: RunPlan, results: Arrays, folder: Folder) -> None:
     # Matplotlib would read what lies between two dollar signs in a label as mathematics.
     labels = {key: np.char.replace(results[key], "$", r"\$") for key in ("method", "variables")}
     results = results | labels

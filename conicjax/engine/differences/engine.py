@@ -15,8 +15,8 @@ from conicjax.core.linalg import divide, dot, max_abs, norm, root
 from conicjax.core.method import Point, Setting
 from conicjax.core.status import Status, is_success
 from conicjax.engine.differences.formulas import NOISE_ORDER, noise_level
-from conicjax.engine.differences.probing import Prober, Survey
-from conicjax.engine.engine import Engine, EngineState, Tally, is_running
+from conicjax.engine.differences.probing import GradientEstimate, Prober
+from conicjax.engine.engine import Engine, EngineState, Summary, is_running
 from conicjax.engine.history import record
 from conicjax.engine.objective import Outputs
 from conicjax.jaxtools.module import select
@@ -27,20 +27,20 @@ SAMPLES = NOISE_ORDER + 2
 MAX_REOPENINGS = 6
 
 
-class Audit(NamedTuple):
+class NoiseCheck(NamedTuple):
     """The check of an ending: values along a short ray from the best point."""
 
-    held: Array  # the status held back, or RUNNING if no audit is under way
+    held: Array  # the status held back, or RUNNING if no noise check is under way
     rises: Array
     taken: Array
 
 
-class Differences(NamedTuple):
-    survey: Survey
-    outputs: Outputs  # what `fun` returned at the survey's point
-    best: Survey  # the survey that gave the best point's gradient
-    audit: Audit
-    noise: Array  # the error in f that the last audit measured
+class DifferenceState(NamedTuple):
+    survey: GradientEstimate
+    outputs: Outputs  # what `fun` returned at the estimate's point
+    best: GradientEstimate  # the estimate that gave the best point's gradient
+    audit: NoiseCheck
+    noise: Array  # the error in f that the last noise check measured
     reopenings: Array  # after the first, all differences are central
     start: Array
 
@@ -65,56 +65,59 @@ class DifferenceEngine(Engine):
     def init(self, x: Array, outputs: Outputs) -> EngineState:
         state = super().init(x, outputs)
         x, zero = state.tally.best.x, jnp.zeros((), jnp.int32)
-        audit = Audit(zero + int(Status.RUNNING), jnp.zeros(SAMPLES + 1, x.dtype), zero)
-        survey = Survey.blank(x)
-        own = Differences(survey, outputs, survey, audit, jnp.zeros((), x.dtype), zero, x)
+        check = NoiseCheck(zero + int(Status.RUNNING), jnp.zeros(SAMPLES + 1, x.dtype), zero)
+        estimate = GradientEstimate.blank(x)
+        own = DifferenceState(estimate, outputs, estimate, check, jnp.zeros((), x.dtype), zero, x)
         return state._replace(differences=own)
 
     def ask(self, state: EngineState) -> Array:
         own, prober = state.differences, self.prober
-        probe = jnp.where(_auditing(own), self._sample(own), prober.ask(own.survey))
-        probing = is_running(state) & (_auditing(own) | ~own.survey.is_complete)
+        probe = jnp.where(_checking_noise(own), self._sample(own), prober.ask(own.survey))
+        probing = is_running(state) & (_checking_noise(own) | ~own.survey.is_complete)
         return jnp.where(probing, prober.box.project(self.layout.round(probe)), super().ask(state))
 
     def tell(self, state: EngineState, raw: Point, outputs: Outputs) -> EngineState:
         own, running = state.differences, is_running(state)
-        auditing, fresh = _auditing(own), own.survey.is_complete
-        survey, guessed = lax.cond(
+        checking, fresh = _checking_noise(own), own.survey.is_complete
+        estimate, guessed = lax.cond(
             fresh,
             lambda: self._begin(state, raw),
             lambda: (self.prober.tell(own.survey, raw), jnp.zeros((), bool)),
         )
-        told = own._replace(survey=survey, outputs=select(fresh, outputs, own.outputs))
+        told = own._replace(survey=estimate, outputs=select(fresh, outputs, own.outputs))
         sampled = own._replace(audit=_note_sample(own, raw.f))
-        own = select(running, select(auditing, sampled, told), own)
+        own = select(running, select(checking, sampled, told), own)
 
         # The base engine counts the turn that completes a gradient, and this one counts the rest.
-        ready = running & ~auditing & survey.is_complete
-        tally = self._count(state.tally, raw, outputs, running & ~ready)
-        state = state._replace(tally=tally, differences=own)
+        ready = running & ~checking & estimate.is_complete
+        summary = self._count(state.tally, raw, outputs, running & ~ready)
+        state = state._replace(tally=summary, differences=own)
         state = lax.cond(ready, lambda s: self._deliver(s, guessed), lambda s: s, state)
-        audited = running & auditing & (own.audit.taken == SAMPLES)
-        state = lax.cond(audited, self._conclude, lambda s: s, state)
+        checked = running & checking & (own.audit.taken == SAMPLES)
+        state = lax.cond(checked, self._conclude, lambda s: s, state)
 
-        # The step limit waits for the gradient at the start, and for an audit.
+        # The step limit waits for the gradient at the start, and for a noise check.
         limited = self.limit(state.tally)
-        due = jnp.isfinite(state.ceiling) & ~_auditing(state.differences)
+        due = jnp.isfinite(state.ceiling) & ~_checking_noise(state.differences)
         due |= limited.num_evals >= self.max_evals
         status = jnp.where(due, limited.status, state.tally.status)
         return state._replace(tally=state.tally._replace(status=status))
 
-    def _count(self, tally: Tally, raw: Point, outputs: Outputs, when: Array) -> Tally:
+    def _count(self, summary: Summary, raw: Point, outputs: Outputs, when: Array) -> Summary:
         """Count a turn. The first gives the result a value, and +∞ for the unknown gradient."""
-        first, num_evals = when & (tally.num_evals == 0), tally.num_evals + when.astype(jnp.int32)
+        first, num_evals = (
+            when & (summary.num_evals == 0),
+            summary.num_evals + when.astype(jnp.int32),
+        )
         unknown = raw._replace(g=jnp.full_like(raw.g, jnp.inf))
-        best, outputs = select(first, (unknown, outputs), (tally.best, tally.outputs))
-        tally = tally._replace(best=best, outputs=outputs, num_evals=num_evals)
-        if tally.history is None:
-            return tally
-        row = self.history_row(tally)
-        return tally._replace(history=record(tally.history, tally.num_steps, row, first))
+        best, outputs = select(first, (unknown, outputs), (summary.best, summary.outputs))
+        summary = summary._replace(best=best, outputs=outputs, num_evals=num_evals)
+        if summary.history is None:
+            return summary
+        row = self.history_row(summary)
+        return summary._replace(history=record(summary.history, summary.num_steps, row, first))
 
-    def _noisy_setting(self, own: Differences) -> Setting:
+    def _noisy_setting(self, own: DifferenceState) -> Setting:
         # Two values may err in opposite directions.
         return NoisySetting(**vars(self.setting), floor=2 * own.noise)
 
@@ -123,8 +126,8 @@ class DifferenceEngine(Engine):
         size = jnp.maximum(jnp.abs(point.f), max_abs(point.g * point.x))
         return lax.stop_gradient(jnp.maximum(self.setting.eps * size, noise))
 
-    def _begin(self, state: EngineState, raw: Point) -> tuple[Survey, Array]:
-        """The survey of a point that the method asked for, and whether its gradient is a guess."""
+    def _begin(self, state: EngineState, raw: Point) -> tuple[GradientEstimate, Array]:
+        """The gradient estimate at a point that the method asked for, and whether it is a guess."""
         own, iterate, point = state.differences, state.method.point, raw.screened()
         usable = jnp.isfinite(point.f) & self.prober.box.is_valid()
         stiffness = own.survey.stiffness
@@ -133,7 +136,7 @@ class DifferenceEngine(Engine):
             stiffness = jnp.where(learned, root(diagonal), stiffness)
         slopes = jnp.where(own.reopenings > 0, 0, iterate.g)
         error = self._error(Point(raw.x, jnp.where(usable, raw.f, 0), iterate.g), own.noise)
-        survey = self.prober.start(own.survey, raw, error, slopes, stiffness)
+        estimate = self.prober.start(own.survey, raw, error, slopes, stiffness)
 
         highest = jnp.maximum(iterate.f, state.tally.best.f)
         guessed = (
@@ -144,28 +147,30 @@ class DifferenceEngine(Engine):
         )
         guess = _parabolic_gradient(iterate, select(guessed, point, iterate))
         skipped = own.survey._replace(point=raw._replace(g=jnp.where(usable, guess, jnp.inf)))
-        return select(guessed | ~usable, skipped, survey), guessed
+        return select(guessed | ~usable, skipped, estimate), guessed
 
     def _deliver(self, state: EngineState, guessed: Array) -> EngineState:
         """Tell the method of a point with its gradient, and hold back an ending."""
         own, before = state.differences, state.tally
-        survey, point = own.survey, own.survey.point
+        estimate, point = own.survey, own.survey.point
         engine = self.replace(setting=self._noisy_setting(own))
         after = Engine.tell(engine, state, point, own.outputs)
-        tally = after.tally
+        summary = after.tally
 
         # A new gradient at the best point replaces the old one, and is no step.
-        at_best = jnp.all(point.x == tally.best.x) & jnp.isfinite(point.screened().f) & ~guessed
+        at_best = jnp.all(point.x == summary.best.x) & jnp.isfinite(point.screened().f) & ~guessed
         unmoved = jnp.all(point.x == before.best.x) & ~_has_iterate(state)
-        best, outputs = select(at_best, (point, own.outputs), (tally.best, tally.outputs))
-        num_steps = jnp.where(unmoved, before.num_steps, tally.num_steps)
-        survey = survey._replace(reach=jnp.maximum(survey.reach, jnp.abs(best.x)))
+        best, outputs = select(at_best, (point, own.outputs), (summary.best, summary.outputs))
+        num_steps = jnp.where(unmoved, before.num_steps, summary.num_steps)
+        estimate = estimate._replace(reach=jnp.maximum(estimate.reach, jnp.abs(best.x)))
 
         # `tell` applies the limits afresh. Before that, two more signs count as an ending.
-        limited = (tally.status == int(Status.MAX_STEPS)) | (tally.status == int(Status.MAX_EVALS))
-        status = jnp.where(limited, int(Status.RUNNING), tally.status)
+        limited = (summary.status == int(Status.MAX_STEPS)) | (
+            summary.status == int(Status.MAX_EVALS)
+        )
+        status = jnp.where(limited, int(Status.RUNNING), summary.status)
         slopes = jnp.abs(free_gradient(self.setting.box, point.x, point.g))
-        drowned = at_best & jnp.all(slopes * survey.central <= survey.error)
+        drowned = at_best & jnp.all(slopes * estimate.central <= estimate.error)
         old = state.method.point
         collapsed = (
             (own.reopenings == 0)
@@ -177,7 +182,7 @@ class DifferenceEngine(Engine):
         status = jnp.where(early, int(Status.PRECISION_LIMIT), status)
 
         hold = is_success(status) | (status == int(Status.SEARCH_FAILED))
-        hold &= jnp.any(survey.stiffness > 0)  # or else nothing varies, as when all is fixed
+        hold &= jnp.any(estimate.stiffness > 0)  # or else nothing varies, as when all is fixed
         if self.stopping.xtol is not None or self.stopping.ftol is not None:
             hold &= (status != int(Status.CONVERGED)) | self.stopping.is_stationary(
                 best, self.setting
@@ -185,16 +190,16 @@ class DifferenceEngine(Engine):
         held = jnp.where(hold, status, int(Status.RUNNING))
         status = jnp.where(hold, int(Status.RUNNING), status)
         return after._replace(
-            tally=tally._replace(best=best, outputs=outputs, status=status, num_steps=num_steps),
+            tally=summary._replace(best=best, outputs=outputs, status=status, num_steps=num_steps),
             differences=own._replace(
-                survey=survey,
-                best=select(at_best, survey, own.best),
+                survey=estimate,
+                best=select(at_best, estimate, own.best),
                 audit=own.audit._replace(held=held, taken=jnp.zeros_like(own.audit.taken)),
             ),
         )
 
-    def _sample(self, own: Differences) -> Array:
-        """The audit's next point. The ray spans two central intervals, within the box."""
+    def _sample(self, own: DifferenceState) -> Array:
+        """The noise check's next point. The ray spans two central intervals, within the box."""
         x = own.best.point.x
         below, above = self.prober.room(x)
         span = 2 * own.best.central
@@ -203,7 +208,7 @@ class DifferenceEngine(Engine):
 
     def _conclude(self, state: EngineState) -> EngineState:
         """End the solve, or go on from the best point with better differences."""
-        own, tally = state.differences, state.tally
+        own, summary = state.differences, state.tally
         best, held = own.best, own.audit.held
         noise = 3 * noise_level(own.audit.rises)
         noise = jnp.where(jnp.isfinite(noise), noise, own.noise)
@@ -227,7 +232,7 @@ class DifferenceEngine(Engine):
         restarted = (self.method.rebase(state.method, best.point.x), self.stopping.init(own.start))
         method, watch = select(reopen, restarted, (state.method, state.watch))
         return state._replace(
-            tally=tally._replace(status=jnp.where(reopen, int(Status.RUNNING), status)),
+            tally=summary._replace(status=jnp.where(reopen, int(Status.RUNNING), status)),
             method=method,
             watch=watch,
             differences=own._replace(
@@ -243,7 +248,7 @@ def _spacing(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.full(shape, float(jnp.finfo(dtype).eps) * parts, dtype)
 
 
-def _auditing(own: Differences) -> Array:
+def _checking_noise(own: DifferenceState) -> Array:
     return own.audit.held != int(Status.RUNNING)
 
 
@@ -252,7 +257,7 @@ def _has_iterate(state: EngineState) -> Array:
     return jnp.any(state.method.point.g != 0)
 
 
-def _note_sample(own: Differences, f: Array) -> Audit:
+def _note_sample(own: DifferenceState, f: Array) -> NoiseCheck:
     rise, taken = lax.stop_gradient(f - own.best.point.f), own.audit.taken + 1
     rise = jnp.where(jnp.isfinite(rise), rise, jnp.inf)
     rises = own.audit.rises.at[jnp.minimum(taken, SAMPLES)].set(rise)

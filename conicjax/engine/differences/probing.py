@@ -8,7 +8,7 @@ from jax import Array, lax
 from conicjax.core.box import Box
 from conicjax.core.linalg import divide, epsilon, max_abs, root
 from conicjax.core.method import Point
-from conicjax.engine.differences import formulas as differences
+from conicjax.engine.differences import formulas
 from conicjax.jaxtools.module import Module, select
 
 # A change of f below this many errors leaves a forward difference a tenth wrong.
@@ -17,7 +17,7 @@ DROWNED = 40.0
 MAX_RETRIES = 10
 
 
-class Attempt(NamedTuple):
+class ProbeState(NamedTuple):
     """The work on one variable."""
 
     offset: Array  # the first probe of a pair
@@ -28,12 +28,12 @@ class Attempt(NamedTuple):
     retries: Array
 
     @classmethod
-    def blank(cls, x: Array) -> "Attempt":
+    def blank(cls, x: Array) -> "ProbeState":
         zero = jnp.zeros((), x.dtype)
         return cls(zero, zero, jnp.zeros((), bool), zero, zero, jnp.zeros((), jnp.int32))
 
 
-class Survey(NamedTuple):
+class GradientEstimate(NamedTuple):
     """A gradient in the making."""
 
     point: Point  # an entry of g that cannot be measured is +∞
@@ -43,14 +43,14 @@ class Survey(NamedTuple):
     stiffness: Array  # √κ as each variable's last pair measured it, or 0 before the first
     reach: Array  # the largest |x| of each variable among the best points so far
     variable: Array  # the one being probed, or n when all are done
-    attempt: Attempt
+    attempt: ProbeState
     dips: Array  # some pair of probes shows that a lower value lies close by
 
     @classmethod
-    def blank(cls, x: Array) -> "Survey":
+    def blank(cls, x: Array) -> "GradientEstimate":
         zeros, done = jnp.zeros_like(x), jnp.full((), x.size, jnp.int32)
         point, no = Point.blank(x), jnp.zeros((), bool)
-        return cls(point, point.f, zeros, zeros, zeros, zeros, done, Attempt.blank(x), no)
+        return cls(point, point.f, zeros, zeros, zeros, zeros, done, ProbeState.blank(x), no)
 
     @property
     def is_complete(self) -> Array:
@@ -68,9 +68,9 @@ class Prober(Module):
         x, box = lax.stop_gradient((x, self.box))
         return x - box.lower, box.upper - x
 
-    def limits(self, survey: Survey) -> tuple[Array, Array, Array]:
+    def limits(self, estimate: GradientEstimate) -> tuple[Array, Array, Array]:
         """The least interval, a first guess, and the greatest."""
-        x, reach = lax.stop_gradient((jnp.abs(survey.point.x), survey.reach))
+        x, reach = lax.stop_gradient((jnp.abs(estimate.point.x), estimate.reach))
         size = jnp.maximum(x, reach)
         # A variable that has always been 0 borrows the others' size. Retries correct a bad guess.
         size = jnp.where(size > 0, size, jnp.where(max_abs(size) > 0, max_abs(size), 1))
@@ -79,33 +79,33 @@ class Prober(Module):
         guess = jnp.maximum(self.spacing ** (1 / 3) * size, least)
         return least, guess, 0.25 * jnp.maximum(size, 1)
 
-    def central_intervals(self, survey: Survey, error: Array) -> Array:
-        least, guess, most = self.limits(survey)
-        h = differences.central_interval(survey.stiffness, error)
+    def central_intervals(self, estimate: GradientEstimate, error: Array) -> Array:
+        least, guess, most = self.limits(estimate)
+        h = formulas.central_interval(estimate.stiffness, error)
         return jnp.where(h > 0, jnp.clip(h, least, most), guess)
 
     def start(
-        self, last: Survey, point: Point, error: Array, slopes: Array, stiffness: Array
-    ) -> Survey:
+        self, last: GradientEstimate, point: Point, error: Array, slopes: Array, stiffness: Array
+    ) -> GradientEstimate:
         """Plan the gradient at a point, from the slopes and stiffness expected there.
 
         An expected slope of 0 calls for a pair of probes.
         """
         error, slopes, stiffness = lax.stop_gradient((error, slopes, stiffness))
-        survey = last._replace(point=point._replace(g=jnp.zeros_like(point.x)))
-        least, _, most = self.limits(survey)
-        h = differences.forward_interval(slopes, stiffness, error)
+        estimate = last._replace(point=point._replace(g=jnp.zeros_like(point.x)))
+        least, _, most = self.limits(estimate)
+        h = formulas.forward_interval(slopes, stiffness, error)
         known, h = h > 0, jnp.clip(h, least, most)
         below, above = self.room(point.x)
         # Uphill, slope and curvature add up, so the change in f is furthest above its error.
         h_signed = jnp.where(((slopes > 0) & (above >= h)) | (below < h), h, -h)
-        usable = known & differences.forward_suffices(slopes, stiffness, h)
-        return survey._replace(
+        usable = known & formulas.forward_suffices(slopes, stiffness, h)
+        return estimate._replace(
             error=error,
             forward=jnp.where(usable & (jnp.maximum(below, above) >= h), h_signed, 0),
-            central=self.central_intervals(survey, error),
+            central=self.central_intervals(estimate, error),
             variable=self._next_free(jnp.full((), -1, jnp.int32)),
-            attempt=Attempt.blank(point.x),
+            attempt=ProbeState.blank(point.x),
             dips=jnp.zeros((), bool),
         )
 
@@ -114,46 +114,46 @@ class Prober(Module):
         indices = jnp.arange(n, dtype=jnp.int32)
         return jnp.min(jnp.where((indices > after) & (self.box.lower < self.box.upper), indices, n))
 
-    def ask(self, survey: Survey) -> Array:
+    def ask(self, estimate: GradientEstimate) -> Array:
         """The next probe, before rounding."""
-        x, attempt = survey.point.x, survey.attempt
-        i = jnp.minimum(survey.variable, x.size - 1)
+        x, attempt = estimate.point.x, estimate.attempt
+        i = jnp.minimum(estimate.variable, x.size - 1)
         below, above = (side[i] for side in self.room(x))
         open_below = jnp.where((attempt.wall < 0) & (above > 0), 0, below)
         open_above = jnp.where((attempt.wall > 0) & (below > 0), 0, above)
-        first, second = differences.place_pair(survey.central[i], open_below, open_above)
+        first, second = formulas.place_pair(estimate.central[i], open_below, open_above)
         paired = jnp.where(attempt.second, second, first)
-        return x.at[i].add(jnp.where(survey.forward[i] != 0, survey.forward[i], paired))
+        return x.at[i].add(jnp.where(estimate.forward[i] != 0, estimate.forward[i], paired))
 
-    def tell(self, survey: Survey, probe: Point) -> Survey:
+    def tell(self, estimate: GradientEstimate, probe: Point) -> GradientEstimate:
         """Take in the value at the probe that was asked for, as it was rounded."""
-        (x, f, g), attempt = survey.point, survey.attempt
-        i = jnp.minimum(survey.variable, x.size - 1)
+        (x, f, g), attempt = estimate.point, estimate.attempt
+        i = jnp.minimum(estimate.variable, x.size - 1)
         finite = jnp.isfinite(probe.f - f)
         offset = lax.stop_gradient(probe.x[i] - x[i])
         rise = jnp.where(finite, probe.f - f, 0)
 
         # A forward difference that is drowned, or not finite, gives way to a pair.
-        one_sided = survey.forward[i] != 0
-        chord_stands = one_sided & (jnp.abs(rise) > DROWNED * survey.error)
+        one_sided = estimate.forward[i] != 0
+        chord_stands = one_sided & (jnp.abs(rise) > DROWNED * estimate.error)
         paired = ~one_sided & attempt.second & finite
-        slope, bend = differences.parabola(attempt.offset, attempt.rise, offset, rise)
-        bend = lax.stop_gradient(jnp.maximum(jnp.abs(bend), 4 * survey.error))
+        slope, bend = formulas.parabola(attempt.offset, attempt.rise, offset, rise)
+        bend = lax.stop_gradient(jnp.maximum(jnp.abs(bend), 4 * estimate.error))
         stiffness = divide(root(bend), jnp.abs(attempt.offset))
-        h, trend = lax.stop_gradient(self._resize(survey, i, rise, slope, bend))
+        h, trend = lax.stop_gradient(self._resize(estimate, i, rise, slope, bend))
         trend = jnp.where(paired, trend, 0)
 
         # The first value that is not finite closes its side. A second narrows the interval.
         blocked = ~one_sided & ~finite
         hemmed = blocked & (attempt.wall != 0)
-        narrower = jnp.maximum(survey.central[i] / _stride(x), self.limits(survey)[0][i])
-        h = jnp.where(hemmed, narrower, jnp.where(trend != 0, h, survey.central[i]))
+        narrower = jnp.maximum(estimate.central[i] / _stride(x), self.limits(estimate)[0][i])
+        h = jnp.where(hemmed, narrower, jnp.where(trend != 0, h, estimate.central[i]))
         retry = blocked | (trend != 0)
         spent = retry & (attempt.retries >= MAX_RETRIES)
         measured = paired & (~retry | spent)
         done = chord_stands | measured | spent
 
-        further = Attempt(
+        further = ProbeState(
             offset=offset,
             rise=rise,
             second=~one_sided & ~attempt.second & finite,
@@ -161,45 +161,45 @@ class Prober(Module):
             trend=jnp.where(hemmed, -1, jnp.where(trend != 0, trend, attempt.trend)),
             retries=attempt.retries + retry.astype(jnp.int32),
         )
-        dips = measured & self._dips(survey, i, slope, stiffness)
+        dips = measured & self._dips(estimate, i, slope, stiffness)
         slope = jnp.where(measured, slope, jnp.where(chord_stands, divide(rise, offset), jnp.inf))
-        return survey._replace(
+        return estimate._replace(
             point=Point(x, f, g.at[i].set(jnp.where(done, slope, 0))),
-            forward=survey.forward.at[i].multiply(chord_stands.astype(x.dtype)),
-            central=survey.central.at[i].set(jnp.where(done, survey.central[i], h)),
-            stiffness=survey.stiffness.at[i].set(
-                jnp.where(measured & jnp.isfinite(stiffness), stiffness, survey.stiffness[i])
+            forward=estimate.forward.at[i].multiply(chord_stands.astype(x.dtype)),
+            central=estimate.central.at[i].set(jnp.where(done, estimate.central[i], h)),
+            stiffness=estimate.stiffness.at[i].set(
+                jnp.where(measured & jnp.isfinite(stiffness), stiffness, estimate.stiffness[i])
             ),
-            variable=jnp.where(done, self._next_free(i), survey.variable),
-            attempt=select(done, Attempt.blank(x), further),
-            dips=survey.dips | dips,
+            variable=jnp.where(done, self._next_free(i), estimate.variable),
+            attempt=select(done, ProbeState.blank(x), further),
+            dips=estimate.dips | dips,
         )
 
-    def _dips(self, survey: Survey, i: Array, slope: Array, stiffness: Array) -> Array:
+    def _dips(self, estimate: GradientEstimate, i: Array, slope: Array, stiffness: Array) -> Array:
         """Whether a pair's parabola is clearly lower one interval downhill, within the box."""
-        x = survey.point.x
+        x = estimate.point.x
         below, above = self.room(x)
-        h = jnp.minimum(jnp.abs(survey.attempt.offset), jnp.where(slope > 0, below[i], above[i]))
-        lower = jnp.abs(slope) * h - (stiffness * h) ** 2 / 2 > DROWNED * survey.error
+        h = jnp.minimum(jnp.abs(estimate.attempt.offset), jnp.where(slope > 0, below[i], above[i]))
+        lower = jnp.abs(slope) * h - (stiffness * h) ** 2 / 2 > DROWNED * estimate.error
         # Towards x = 0 and f = 0 there is always a lower value, so its distance must matter too.
-        negligible = self.spacing[i] ** 0.6 * jnp.maximum(jnp.abs(x[i]), survey.reach[i])
+        negligible = self.spacing[i] ** 0.6 * jnp.maximum(jnp.abs(x[i]), estimate.reach[i])
         return lower & (jnp.abs(slope) > stiffness * (stiffness * negligible))
 
     def _resize(
-        self, survey: Survey, i: Array, rise: Array, slope: Array, bend: Array
+        self, estimate: GradientEstimate, i: Array, rise: Array, slope: Array, bend: Array
     ) -> tuple[Array, Array]:
         """A better interval for a pair just completed, and its trend: 0 if the pair will do."""
-        x, attempt, h = survey.point.x, survey.attempt, survey.central[i]
-        least, _, most = (limit[i] for limit in self.limits(survey))
+        x, attempt, h = estimate.point.x, estimate.attempt, estimate.central[i]
+        least, _, most = (limit[i] for limit in self.limits(estimate))
         most = jnp.minimum(most, jnp.maximum(*self.room(x))[i] / 2)
-        drowned = jnp.maximum(jnp.abs(attempt.rise), jnp.abs(rise)) <= DROWNED * survey.error
+        drowned = jnp.maximum(jnp.abs(attempt.rise), jnp.abs(rise)) <= DROWNED * estimate.error
         widen = drowned & (h < most) & (attempt.trend >= 0)
 
         used, stride = jnp.abs(attempt.offset), _stride(x)
-        ideal = differences.central_interval(divide(root(bend), used), survey.error)
+        ideal = formulas.central_interval(divide(root(bend), used), estimate.error)
         ideal = jnp.maximum(ideal, least)
         # Truncation is harmless where the slope rules the change in f, or is exactly zero.
-        curved = (100 * bend > jnp.abs(slope) * used) & ((slope != 0) | (survey.error > 0))
+        curved = (100 * bend > jnp.abs(slope) * used) & ((slope != 0) | (estimate.error > 0))
         narrow = ~drowned & curved & (used > stride * ideal) & (attempt.trend <= 0)
         h = jnp.where(widen, jnp.minimum(stride * h, most), jnp.maximum(ideal, used / stride**2))
         return h, widen.astype(x.dtype) - narrow.astype(x.dtype)

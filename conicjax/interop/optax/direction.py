@@ -20,7 +20,7 @@ from conicjax.search.base import Line, Search, Verdict
 from conicjax.search.wolfe import Wolfe
 
 
-class Taken(NamedTuple):
+class CallersSearchState(NamedTuple):
     t: Array
     failed: Array
 
@@ -28,10 +28,12 @@ class Taken(NamedTuple):
 class CallersSearch(Search):
     """Proposes the first trial, and accepts the step that is then written into its state."""
 
-    def start(self, line: Line) -> Taken:
-        return Taken(line.t, jnp.zeros((), bool))
+    def start(self, line: Line) -> CallersSearchState:
+        return CallersSearchState(line.t, jnp.zeros((), bool))
 
-    def tell(self, state: Taken, f: Array, slope: Array, noise: Array) -> tuple[Taken, Verdict]:
+    def tell(
+        self, state: CallersSearchState, f: Array, slope: Array, noise: Array
+    ) -> tuple[CallersSearchState, Verdict]:
         return state, Verdict(accepted=~state.failed, failed=state.failed)
 
 
@@ -93,7 +95,7 @@ def update(
     # correction by values vanishes.
     quadratic = jnp.where(usable, new.f - dot(old.g + new.g, s) / 2, new.f)
     old = old._replace(f=jnp.where(valued & state.valued, old.f, quadratic))
-    taken = inner._replace(point=old, search=Taken(jnp.where(usable, t, 0), failed))
+    taken = inner._replace(point=old, search=CallersSearchState(jnp.where(usable, t, 0), failed))
     inner = select(usable | failed, taken, descent.rebase(inner, new.x))
 
     inner, _ = descent.tell(inner, new, call.setting_for(value, layout))

@@ -6,9 +6,7 @@ import optax
 
 from conicjax.core.layout import PyTree
 from conicjax.core.method import Method
-from conicjax.interop.optax import direction as optax_direction
-from conicjax.interop.optax import search as optax_search
-from conicjax.interop.optax import step as optax_step
+from conicjax.interop.optax import direction, search, step
 from conicjax.interop.optax.call import evaluator, read_call
 from conicjax.methods import resolve
 
@@ -43,7 +41,7 @@ def as_optax(method: str | Method = "auto") -> optax.GradientTransformationExtra
     chosen = resolve(method)
 
     def init(params: PyTree) -> optax.OptState:
-        return optax_step.init(chosen, params)
+        return step.init(chosen, params)
 
     def update(
         updates: PyTree,
@@ -57,7 +55,7 @@ def as_optax(method: str | Method = "auto") -> optax.GradientTransformationExtra
     ) -> tuple[PyTree, optax.OptState]:
         layout = read_call("as_optax", params, updates, value=value, grad=grad, value_fn=value_fn)
         evaluate = evaluator(value_fn, extra_args, layout)
-        return optax_step.update(chosen, updates, state, params, value, grad, evaluate)
+        return step.update(chosen, updates, state, params, value, grad, evaluate)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -82,10 +80,10 @@ def scale_by_method(method: str | Method = "auto") -> optax.GradientTransformati
     >>> params.round(4).tolist()
     [3.0]
     """
-    chosen = optax_direction.without_search(resolve(method))
+    chosen = direction.without_search(resolve(method))
 
     def init(params: PyTree) -> optax.OptState:
-        return optax_direction.init(chosen, params)
+        return direction.init(chosen, params)
 
     def update(
         updates: PyTree,
@@ -97,7 +95,7 @@ def scale_by_method(method: str | Method = "auto") -> optax.GradientTransformati
         **extra_args: Any,
     ) -> tuple[PyTree, optax.OptState]:
         read_call("scale_by_method", params, updates)
-        return optax_direction.update(chosen, updates, state, params, value, grad)
+        return direction.update(chosen, updates, state, params, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -122,7 +120,7 @@ def scale_by_conic_linesearch() -> optax.GradientTransformationExtraArgs:
     """
 
     def init(params: PyTree) -> optax.OptState:
-        return optax_search.init(params)
+        return search.init(params)
 
     def update(
         updates: PyTree,
@@ -137,6 +135,6 @@ def scale_by_conic_linesearch() -> optax.GradientTransformationExtraArgs:
         link = "scale_by_conic_linesearch"
         layout = read_call(link, params, updates, value=value, grad=grad, value_fn=value_fn)
         evaluate = evaluator(value_fn, extra_args, layout)
-        return optax_search.update(updates, params, value, grad, evaluate)
+        return search.update(updates, params, value, grad, evaluate)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -27,7 +27,7 @@ class Ray(Module):
         return call.land(self.layout, self.start.x, t * self.direction)
 
 
-class Progress(NamedTuple):
+class SearchProgress(NamedTuple):
     search: Any
     x: Array  # the parameters to evaluate next
     last: Point
@@ -47,7 +47,7 @@ def init(params: PyTree) -> optax.ScaleByZoomLinesearchState:
 
 
 @jax.jit
-def _begin(updates: PyTree, params: PyTree, value: Any, grad: PyTree) -> tuple[Ray, Progress]:
+def _begin(updates: PyTree, params: PyTree, value: Any, grad: PyTree) -> tuple[Ray, SearchProgress]:
     layout = call.layout_of(params)
     start = call.flat_point(layout, params, value, grad).screened()
     direction = layout.flatten(updates)
@@ -58,22 +58,24 @@ def _begin(updates: PyTree, params: PyTree, value: Any, grad: PyTree) -> tuple[R
     ray = Ray(start=start, direction=direction, setting=setting, layout=layout)
     search = Wolfe().start(line_along(start, direction))
     zero = jnp.zeros((), jnp.int32)
-    return ray, Progress(search, ray.at(search.t), start, ~downhill, jnp.asarray(True), zero)
+    return ray, SearchProgress(search, ray.at(search.t), start, ~downhill, jnp.asarray(True), zero)
 
 
 @jax.jit
-def _tell(ray: Ray, progress: Progress, point: Point) -> Progress:
+def _tell(ray: Ray, progress: SearchProgress, point: Point) -> SearchProgress:
     _, f, g = point.screened()
     noise = ray.setting.noise(ray.start.f)
     search, verdict = Wolfe().tell(progress.search, f, dot(g, ray.direction), noise)
     going = ~(verdict.accepted | progress.staying)
     staying = progress.staying | verdict.failed
     t = jnp.where(staying, 0, jnp.where(going, search.t, progress.search.t))
-    return Progress(search._replace(t=t), ray.at(t), point, staying, going, progress.num_evals + 1)
+    return SearchProgress(
+        search._replace(t=t), ray.at(t), point, staying, going, progress.num_evals + 1
+    )
 
 
 @jax.jit
-def _finish(ray: Ray, progress: Progress) -> tuple[PyTree, optax.ScaleByZoomLinesearchState]:
+def _finish(ray: Ray, progress: SearchProgress) -> tuple[PyTree, optax.ScaleByZoomLinesearchState]:
     layout, end = ray.layout, progress.last
     dtype = call.unknown_value(layout).dtype
     succeeded = ~progress.staying | (jnp.isfinite(end.f) & jnp.all(end.g == 0))

@@ -38,7 +38,7 @@ class AsOptaxState(NamedTuple):
     engine: EngineState
 
 
-class Frame(Module):
+class UpdateContext(Module):
     """What is fixed during one update.
 
     The method works on z, and the parameters are given.x + weights · (z − origin). With no
@@ -55,7 +55,7 @@ class Frame(Module):
     last_step: Array
 
 
-class Progress(NamedTuple):
+class StepProgress(NamedTuple):
     state: EngineState
     z: Array
     x: Array  # the parameters to evaluate next
@@ -114,17 +114,17 @@ def _agree(engine: Engine, point: Point, stored: Point) -> Array:
     return level & (max_abs(point.g - stored.g) <= engine.setting.eps**0.5 * max_abs(point.g))
 
 
-def _aim(frame: Frame, state: EngineState, opening: Array) -> tuple[Array, Array]:
-    z, start = frame.engine.ask(state), frame.given.x
-    x = call.land(frame.engine.layout, start, frame.weights * (z - frame.origin))
+def _aim(context: UpdateContext, state: EngineState, opening: Array) -> tuple[Array, Array]:
+    z, start = context.engine.ask(state), context.given.x
+    x = call.land(context.engine.layout, start, context.weights * (z - context.origin))
     x = jnp.where(opening, start, x)
-    return jnp.where(frame.weights == 1, x, z), x
+    return jnp.where(context.weights == 1, x, z), x
 
 
 @ClosureJit
 def _begin(
     method: Method, state: AsOptaxState, updates: PyTree, params: PyTree, value: Any, grad: PyTree
-) -> tuple[Frame, Progress]:
+) -> tuple[UpdateContext, StepProgress]:
     layout = call.layout_of(params)
     engine = _engine(method, layout, call.value_dtype(value, layout))
     given = call.flat_point(layout, params, value, grad)
@@ -142,7 +142,7 @@ def _begin(
     rebased = engine.init(given.x, _outputs(given))
     rebased = rebased._replace(method=engine.method.rebase(state.engine.method, given.x))
     start = select(opening, rebased, state.engine)
-    frame = Frame(
+    context = UpdateContext(
         engine=engine,
         given=given,
         stored=stored,
@@ -152,42 +152,44 @@ def _begin(
         status=state.engine.tally.status,
         last_step=start.tally.num_steps,
     )
-    z, x = _aim(frame, start, opening)
+    z, x = _aim(context, start, opening)
     known, zero = opening & ~stale & ~resting, jnp.zeros((), jnp.int32)
     going, stride = jnp.asarray(True), jnp.zeros_like(given.f)
-    return frame, Progress(start, z, x, given, opening, known, going, zero, stride)
+    return context, StepProgress(start, z, x, given, opening, known, going, zero, stride)
 
 
 @ClosureJit
-def _tell(frame: Frame, progress: Progress, point: Point) -> Progress:
-    g = jnp.where(frame.weights > 0, frame.weights * point.g, 0)
-    state = frame.engine.tell(progress.state, Point(progress.z, point.f, g), _outputs(point))
-    rests = progress.opening & frame.resting & _agree(frame.engine, point, frame.stored)
-    status = jnp.where(rests, frame.status, state.tally.status)
+def _tell(context: UpdateContext, progress: StepProgress, point: Point) -> StepProgress:
+    g = jnp.where(context.weights > 0, context.weights * point.g, 0)
+    state = context.engine.tell(progress.state, Point(progress.z, point.f, g), _outputs(point))
+    rests = progress.opening & context.resting & _agree(context.engine, point, context.stored)
+    status = jnp.where(rests, context.status, state.tally.status)
     state = state._replace(tally=state.tally._replace(status=status))
     no = jnp.asarray(False)
-    z, x = _aim(frame, state, no)
-    return Progress(
+    z, x = _aim(context, state, no)
+    return StepProgress(
         state=state,
         z=z,
         x=x,
         last=point,
         opening=no,
         known=no,
-        going=is_running(state) & (state.tally.num_steps == frame.last_step),
+        going=is_running(state) & (state.tally.num_steps == context.last_step),
         num_evals=progress.num_evals + (~progress.known).astype(jnp.int32),
-        stride=jnp.where(progress.stride > 0, progress.stride, max_abs(point.x - frame.given.x)),
+        stride=jnp.where(progress.stride > 0, progress.stride, max_abs(point.x - context.given.x)),
     )
 
 
 @ClosureJit
-def _finish(frame: Frame, progress: Progress, count: Array) -> tuple[PyTree, AsOptaxState]:
-    layout, state = frame.engine.layout, progress.state
+def _finish(
+    context: UpdateContext, progress: StepProgress, count: Array
+) -> tuple[PyTree, AsOptaxState]:
+    layout, state = context.engine.layout, progress.state
     best: Any = state.tally.outputs
     # The engine may have sent the method back to a lower point than its last step reached.
     at_best = ~is_running(state) | jnp.all(state.method.point.x == state.tally.best.x)
     end = select(at_best, best, progress.last)
-    step = call.step_between(layout, frame.given.x, end.x)
+    step = call.step_between(layout, context.given.x, end.x)
     dtype = call.unknown_value(layout).dtype
     succeeded = is_running(state) | is_success(state.tally.status)
     return layout.unflatten(step), AsOptaxState(
@@ -196,8 +198,8 @@ def _finish(frame: Frame, progress: Progress, count: Array) -> tuple[PyTree, AsO
         value=end.f.astype(dtype),
         grad=layout.unflatten_gradient(end.g),
         info=call.search_info(layout, progress.num_evals, succeeded),
-        x=call.land(layout, frame.given.x, step),
-        weights=frame.weights,
+        x=call.land(layout, context.given.x, step),
+        weights=context.weights,
         engine=state,
     )
 
@@ -211,14 +213,14 @@ def update(
     grad: PyTree,
     evaluate: Callable[[Array], Point],
 ) -> tuple[PyTree, AsOptaxState]:
-    frame, progress = _begin(method, state, updates, params, value, grad)
+    context, progress = _begin(method, state, updates, params, value, grad)
 
-    def turn(progress: Progress) -> Progress:
+    def turn(progress: StepProgress) -> StepProgress:
         afresh = functools.partial(evaluate, progress.x)
         if is_traced(progress.known):
-            point = lax.cond(progress.known, lambda: frame.given, afresh)
+            point = lax.cond(progress.known, lambda: context.given, afresh)
         else:
-            point = frame.given if progress.known else afresh()
-        return _tell(frame, progress, point)
+            point = context.given if progress.known else afresh()
+        return _tell(context, progress, point)
 
-    return _finish(frame, call.repeat(turn, progress), state.count)
+    return _finish(context, call.repeat(turn, progress), state.count)

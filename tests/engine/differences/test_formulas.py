@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from conicjax.engine.differences import formulas as differences
+from conicjax.engine.differences import formulas
 
 exponents = st.floats(-6, 6)
-forward_interval = jax.jit(differences.forward_interval)
+forward_interval = jax.jit(formulas.forward_interval)
 
 
 @given(exponents, exponents, st.floats(0, 8))
@@ -28,8 +28,8 @@ def test_stewarts_interval_is_near_the_root_of_its_cubic(log_kappa, log_error, l
 
 @jax.jit
 def slope_and_curvature(h, below, above):
-    a, b = differences.place_pair(h, below, above)
-    slope, bend = differences.parabola(a, 3 * a + 2.5 * a**2, b, 3 * b + 2.5 * b**2)
+    a, b = formulas.place_pair(h, below, above)
+    slope, bend = formulas.parabola(a, 3 * a + 2.5 * a**2, b, 3 * b + 2.5 * b**2)
     return a, b, slope, bend / a**2
 
 
@@ -44,5 +44,5 @@ def test_a_pair_stays_in_its_room_and_is_exact_on_a_parabola(h, below, above, mi
 def test_the_noise_level_ignores_a_smooth_trend():
     t = np.linspace(0, 1, 8)
     noise = 1e-9 * np.random.default_rng(0).standard_normal((4000, 8))
-    levels = jax.jit(jax.vmap(differences.noise_level))(1 + t - 3 * t**2 + t**5 + noise)
+    levels = jax.jit(jax.vmap(formulas.noise_level))(1 + t - 3 * t**2 + t**5 + noise)
     assert np.sqrt(np.mean(np.square(levels))) == pytest.approx(1e-9, rel=0.05)
