@@ -1,6 +1,8 @@
 """The rules of the architecture page that a reading of the source can check."""
 
+import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import conicjax
@@ -40,3 +42,9 @@ def test_no_layer_imports_a_later_one():
 
 def test_only_jaxtools_leans_on_the_insides_of_jax():
     assert {file.parts[0] for file, text in FILES.items() if INSIDES.search(text)} == {"jaxtools"}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for text in FILES.values() for node in ast.parse(text).body]
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -27,7 +27,7 @@ class Move(NamedTuple):
         return self.new.g - self.old.g
 
 
-class Aim(NamedTuple):
+class Proposal(NamedTuple):
     """Where to search next."""
 
     direction: Array
@@ -79,11 +79,11 @@ class Curvature(Module):
         """The direction of a restart."""
         return -g
 
-    def aim(self, state: Any, point: Point) -> Aim:
+    def propose(self, state: Any, point: Point) -> Proposal:
         """The next search. Its `picky` is used even where its direction is not."""
         product = self.apply(state, point.g)
         assert product is not None
-        return Aim(-product)
+        return Proposal(-product)
 
     def hessian_diagonal(self, state: Any) -> Array | None:
         return None

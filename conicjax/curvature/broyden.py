@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from conicjax.core.linalg import divide, dot, epsilon, matmul, outer, root
 from conicjax.curvature.base import Move
-from conicjax.curvature.dense import Dense, expected_bend, shortfall
+from conicjax.curvature.dense import DenseCurvature, expected_bend, shortfall
 
 
 def broyden_update(
@@ -56,7 +56,7 @@ def self_scaling(a: Array, b: Array, c: Array, n: int) -> tuple[Array, Array]:
     return (1 - direct) / sigma, divide(1, tau, otherwise=1)
 
 
-class Broyden(Dense):
+class Broyden(DenseCurvature):
     theta: Array | float = 1.0
 
     def update(self, h: Array, move: Move, y: Array, first: Array) -> Array:
@@ -65,7 +65,7 @@ class Broyden(Dense):
         return broyden_update(h, move.s, y, self.theta, omega=omega)
 
 
-class SelfScaledBroyden(Dense):
+class SelfScaledBroyden(DenseCurvature):
     def update(self, h: Array, move: Move, y: Array, first: Array) -> Array:
         s, hy = move.s, matmul(h, y)
         a, b, c = dot(y, hy), dot(s, y), expected_bend(move, first)

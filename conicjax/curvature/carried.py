@@ -23,7 +23,7 @@ def inner(first: Array, second: Array) -> Array:
     return dot(first[0], second[1])
 
 
-def unit(pair: Array) -> Array:
+def unit_pair(pair: Array) -> Array:
     """The pair scaled to length 1, or zero if it has no positive length."""
     return divide(pair, root(inner(pair, pair)))
 
@@ -73,7 +73,7 @@ class Plane(NamedTuple):
 def plane_of(u: Array, step: Array, change: Array) -> Plane:
     v = step - change
     length = root(inner(v, v))
-    u, v, y = unit(u), divide(v, length), divide(change, length)
+    u, v, y = unit_pair(u), divide(v, length), divide(change, length)
     return Plane(u, v, alpha=inner(u, y), beta=inner(v, y), sigma=inner(u, v))
 
 

@@ -12,14 +12,14 @@ from jax import Array
 
 from conicjax.core.linalg import divide, dot, epsilon, sums
 from conicjax.core.method import Point
-from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.curvature.rescaled import Rescaled
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select
 from conicjax.models.conic import gauge_ratio, horizon, is_affine
 
 
-class Gauge(NamedTuple):
+class CollinearMap(NamedTuple):
     horizon: Array
     kept: Array  # the origin while active, else the gradient at the last rejected trial
     active: Array
@@ -27,7 +27,7 @@ class Gauge(NamedTuple):
 
 class CollinearState(NamedTuple):
     inner: Any
-    gauge: Gauge
+    gauge: CollinearMap
     spare_t: Array  # the last rejected trial's step length, or 0 if this search has none
     spare_f: Array
 
@@ -38,13 +38,13 @@ class Chart(NamedTuple):
     g: Array  # the gradient in w
 
 
-def _chart(gauge: Gauge, point: Point) -> Chart:
+def _chart(gauge: CollinearMap, point: Point) -> Chart:
     offset = jnp.where(gauge.active, point.x - gauge.kept, 0)
     lean, moment = sums(gauge.horizon * offset, offset * point.g)
     return Chart(offset, 1 - lean, (1 - lean) * (point.g - moment * gauge.horizon))
 
 
-def _to_x(gauge: Gauge, chart: Chart, v: Array) -> tuple[Array, Array]:
+def _to_x(gauge: CollinearMap, chart: Chart, v: Array) -> tuple[Array, Array]:
     """The direction in x of a step v in w, and the multiple of it that ends where v does."""
     lean = dot(gauge.horizon, v)
     return chart.gamma * (v - lean * chart.offset), 1 / jnp.maximum(1 + chart.gamma * lean, 0.1)
@@ -62,12 +62,14 @@ def _ratios(state: CollinearState, move: Move) -> tuple[Array, Array, Array]:
     return r[0], r[1], jnp.abs(r[0] - 1) > 0.01
 
 
-def _in_w(state: CollinearState, move: Move, ratios: Any, afresh: Array) -> tuple[Gauge, Move]:
+def _in_w(
+    state: CollinearState, move: Move, ratios: Any, afresh: Array
+) -> tuple[CollinearMap, Move]:
     """The gauge after a step that found a horizon or had one, and that step in w."""
     old, new, s, gauge = move.old, move.new, move.s, state.gauge
     r, r_bar, telling = ratios
     estimate = horizon(old.g, gauge.kept, new.g, move.direction, state.spare_t, move.t, r_bar, r)
-    gauge = select(gauge.active, gauge, Gauge(estimate, new.x, jnp.asarray(True)))
+    gauge = select(gauge.active, gauge, CollinearMap(estimate, new.x, jnp.asarray(True)))
     before, after = _chart(gauge, old), _chart(gauge, new)
     # The horizon must go on predicting the gauge ratio of each step.
     predicted = divide(after.gamma, before.gamma)
@@ -85,7 +87,7 @@ class Collinear(Curvature):
 
     def init(self, x: Array) -> CollinearState:
         vector, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        gauge = Gauge(vector, vector, jnp.asarray(False))
+        gauge = CollinearMap(vector, vector, jnp.asarray(False))
         return CollinearState(self.inner.init(x), gauge, zero, zero)
 
     def begin(self, state: CollinearState, point: Point, when: Array) -> CollinearState:
@@ -96,7 +98,7 @@ class Collinear(Curvature):
     ) -> CollinearState:
         was = state.gauge
 
-        def examine() -> tuple[Gauge, Move]:
+        def examine() -> tuple[CollinearMap, Move]:
             ratios = r, r_bar, telling = _ratios(state, move)
             apart = jnp.abs(state.spare_t - move.t) > 0.01 * move.t
             affine = is_affine(r, r_bar, divide(move.t, state.spare_t), epsilon(r) ** 0.4)
@@ -118,8 +120,8 @@ class Collinear(Curvature):
         v = -self.inner.apply(state.inner, chart.g)
         return only_if(gauge.active, lambda: _to_x(gauge, chart, v), (v, one))
 
-    def aim(self, state: CollinearState, point: Point) -> Aim:
-        return Aim(*self._product(state, point))
+    def propose(self, state: CollinearState, point: Point) -> Proposal:
+        return Proposal(*self._product(state, point))
 
     def apply_at(self, state: CollinearState, x: Array, v: Array) -> Array:
         return -self._product(state, Point.blank(x)._replace(g=v))[0]

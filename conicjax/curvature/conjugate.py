@@ -12,7 +12,7 @@ from jax import Array
 from conicjax.core.linalg import divide, dot, max_abs
 from conicjax.core.method import Point
 from conicjax.core.operator import apply_or_keep
-from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.curvature.gauge import Gauge, GaugeState, conic_trial
 from conicjax.models.conic import Scaling
 
@@ -32,7 +32,7 @@ def conjugate(c: Array, s: Array, y: Array) -> Array:
     return dot(divide(y, dot(s, y), dot(s, y) > 0), c) * s - c
 
 
-class LastStep(NamedTuple):
+class ConjugateGradientState(NamedTuple):
     s: Array
     y: Array  # 0 at the start of a cycle
     scaling: Scaling  # about the start of the cycle
@@ -45,25 +45,27 @@ class ConjugateGradient(Curvature):
 
     gauge: Gauge
 
-    def init(self, x: Array) -> LastStep:
+    def init(self, x: Array) -> ConjugateGradientState:
         zeros = jnp.zeros_like(x)
         drop = jnp.zeros((), x.dtype)
-        return LastStep(zeros, zeros, Scaling(zeros, zeros), drop, self.gauge.init(x))
+        return ConjugateGradientState(zeros, zeros, Scaling(zeros, zeros), drop, self.gauge.init(x))
 
-    def forget(self, state: LastStep, x: Array) -> LastStep:
+    def forget(self, state: ConjugateGradientState, x: Array) -> ConjugateGradientState:
         return self.init(x)._replace(gauge=self.gauge.forget(state.gauge, x))
 
-    def note(self, state: LastStep, move: Move) -> LastStep:
+    def note(self, state: ConjugateGradientState, move: Move) -> ConjugateGradientState:
         return state._replace(gauge=self.gauge.note(state.gauge, move))
 
-    def learn(self, state: LastStep, move: Move) -> LastStep:
+    def learn(self, state: ConjugateGradientState, move: Move) -> ConjugateGradientState:
         gauge, secant = self.gauge.read(state.gauge, move)
         offset = jnp.where(state.gauge.conic, state.scaling.offset, 0) + move.s
         scaling, inside = Scaling.behind(gauge.horizon, offset)
         s, y = self.pair(scaling, move, jnp.where(gauge.conic, secant.y, move.y))
         restart = ~inside | has_drifted(scaling, move, self.precondition)
         scaling = Scaling(*(jnp.where(restart, 0, part) for part in scaling))
-        return LastStep(s, jnp.where(restart, 0, y), scaling, -dot(move.old.g, move.s), gauge)
+        return ConjugateGradientState(
+            s, jnp.where(restart, 0, y), scaling, -dot(move.old.g, move.s), gauge
+        )
 
     def precondition(self, v: Array) -> Array:
         return apply_or_keep(self.initial, v)
@@ -72,19 +74,19 @@ class ConjugateGradient(Curvature):
         """The step, and the vector to which the next direction must be orthogonal."""
         return move.s, y
 
-    def direction(self, state: LastStep, g: Array) -> Array:
+    def direction(self, state: ConjugateGradientState, g: Array) -> Array:
         """(4.32)."""
         c = state.scaling.gauge * state.scaling.direction_in_x(self.precondition(g))
         return conjugate(c, state.s, state.y)
 
-    def aim(self, state: LastStep, point: Point) -> Aim:
+    def propose(self, state: ConjugateGradientState, point: Point) -> Proposal:
         direction = self.direction(state, point.g)
         # The direction gets the length that repeats the last step's fall, to first order.
         unit = divide(direction, max_abs(direction))
         slope = -dot(point.g, unit)
         sized = (state.drop > 0) & (slope > 0)
         direction = jnp.where(sized, divide(state.drop, slope, sized) * unit, direction)
-        return Aim(direction, conic_trial(state.gauge, direction), picky=True)
+        return Proposal(direction, conic_trial(state.gauge, direction), picky=True)
 
 
 class GourgeonNocedal(ConjugateGradient):
@@ -94,6 +96,6 @@ class GourgeonNocedal(ConjugateGradient):
         new, old = scaling.gradient_in_w(move.new.g), scaling.back(move.s).gradient_in_w(move.old.g)
         return scaling.step_in_w(move.s), new - old
 
-    def direction(self, state: LastStep, g: Array) -> Array:
+    def direction(self, state: ConjugateGradientState, g: Array) -> Array:
         c = self.precondition(state.scaling.gradient_in_w(g))
         return state.scaling.direction_in_x(conjugate(c, state.s, state.y))

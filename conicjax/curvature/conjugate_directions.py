@@ -17,7 +17,7 @@ from conicjax.curvature.hyperplane import deflate, first_matrix
 from conicjax.jaxtools.module import Module
 
 
-class Directions(Module):
+class DirectionRule(Module):
     """The state of a rule is one array."""
 
     is_dense: ClassVar[bool]
@@ -32,7 +32,7 @@ class Directions(Module):
         raise NotImplementedError
 
 
-class ConjugateGradients(Directions):
+class ConjugateGradientRule(DirectionRule):
     """(3.4), and (4.2) after inexact steps. The state is the term d (y·h)/(y·d)."""
 
     is_dense: ClassVar[bool] = False
@@ -47,7 +47,7 @@ class ConjugateGradients(Directions):
         return state - h
 
 
-class VariableMetric(Directions):
+class VariableMetricRule(DirectionRule):
     """(3.6) and (3.7) with θ = 1. The state is H, which takes c to 0."""
 
     is_dense: ClassVar[bool] = True
@@ -64,7 +64,7 @@ class VariableMetric(Directions):
         return -matmul(state, w)
 
 
-class Projection(VariableMetric):
+class ProjectionRule(VariableMetricRule):
     """(4.4) and (4.5) with θ = 0. The state is Q, which takes c and every y so far to 0."""
 
     def learn(self, state: Array, d: Array, y: Array, h: Array) -> Array:

@@ -5,7 +5,7 @@ from jax import Array
 
 from conicjax.core.linalg import divide, epsilon, sums
 from conicjax.curvature.base import Move
-from conicjax.curvature.storage import Pair
+from conicjax.curvature.storage import SecantPair
 
 
 def value_factor(fall: Array, slope: Array, b: Array, noise: Array) -> Array:
@@ -18,7 +18,7 @@ def value_factor(fall: Array, slope: Array, b: Array, noise: Array) -> Array:
     return jnp.where((rho > -3) & (rho < 30), jnp.clip(rho, 0.1, 10), 1)
 
 
-def corrected_pair(move: Move, last: Pair) -> tuple[Pair, Array]:
+def corrected_pair(move: Move, last: SecantPair) -> tuple[SecantPair, Array]:
     """The move's pair, scaled by the values of f and made conjugate to the last; and its own s·y.
 
     With conjugate pairs BFGS keeps both secant equations, as it would after an exact search.
@@ -34,4 +34,4 @@ def corrected_pair(move: Move, last: Pair) -> tuple[Pair, Array]:
     symmetric = (gap < 0.1 * jnp.abs(alpha)) & (gap * last.b < b)
     ok = symmetric & (rest > epsilon(s) ** 0.4 * b)
     alpha, beta = jnp.where(ok, alpha, 0), jnp.where(ok, beta, 0)
-    return Pair(s - alpha * last.s, rho * y - beta * last.y, jnp.where(ok, rest, b)), raw_b
+    return SecantPair(s - alpha * last.s, rho * y - beta * last.y, jnp.where(ok, rest, b)), raw_b

@@ -11,7 +11,7 @@ from conicjax.curvature.shift import Shift
 from conicjax.jaxtools.module import static
 
 
-class Estimate(NamedTuple):
+class DenseState(NamedTuple):
     h: Array
     first: Array  # H is the identity, and has yet to be given the units of the problem
     shift_constant: Array  # 0 until a step has fixed it
@@ -42,7 +42,7 @@ def shortfall(move: Move, y: Array, first: Array) -> Array:
     return divide(c, b, (b > 0) & (c > b), 1.0)
 
 
-class Dense(Curvature):
+class DenseCurvature(Curvature):
     """Subclasses give `update`."""
 
     exact: bool = static(default=False)  # start from the identity as it is
@@ -52,27 +52,27 @@ class Dense(Curvature):
         """H after the move, with y for the change of gradient."""
         raise NotImplementedError
 
-    def init(self, x: Array) -> Estimate:
+    def init(self, x: Array) -> DenseState:
         blank = self.forget(None, x)
         if self.initial is None:
             return blank
         return blank._replace(h=self.initial.matrix(x), first=jnp.asarray(False))
 
-    def forget(self, state: Estimate | None, x: Array) -> Estimate:
-        return Estimate(jnp.eye(x.size, dtype=x.dtype), jnp.asarray(True), jnp.zeros((), x.dtype))
+    def forget(self, state: DenseState | None, x: Array) -> DenseState:
+        return DenseState(jnp.eye(x.size, dtype=x.dtype), jnp.asarray(True), jnp.zeros((), x.dtype))
 
-    def learn(self, state: Estimate, move: Move) -> Estimate:
+    def learn(self, state: DenseState, move: Move) -> DenseState:
         y, constant = move.y, state.shift_constant
         if self.shift is not None:
             y, constant = self.shift.secant(move, constant)
         h = self.update(self.scaled(state, move.s, y), move, y, state.first)
-        return Estimate(h, state.first & ~(dot(move.s, y) > 0), constant)
+        return DenseState(h, state.first & ~(dot(move.s, y) > 0), constant)
 
-    def scaled(self, state: Estimate, s: Array, y: Array) -> Array:
+    def scaled(self, state: DenseState, s: Array, y: Array) -> Array:
         """The H to update with this pair."""
         return state.h if self.exact else jnp.where(state.first, first_scale(s, y), 1) * state.h
 
-    def apply(self, state: Estimate, v: Array) -> Array:
+    def apply(self, state: DenseState, v: Array) -> Array:
         return matmul(state.h, v)
 
     @property

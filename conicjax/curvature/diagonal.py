@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from conicjax.core.linalg import divide, epsilon, root, sums
 from conicjax.core.method import Point
-from conicjax.curvature.storage import Pair
+from conicjax.curvature.storage import SecantPair
 
 # The weight of one step in the diagonal where the variables look separable. With it throughout,
 # minimal surfaces take four times the evaluations; without it, the DIXMAAN problems take twice.
@@ -60,7 +60,7 @@ def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
     return d * (1 + pull * divide(mean - d, mean + d, useless))
 
 
-def learn_diagonal(diagonal: Diagonal, pair: Pair, wary: bool) -> Diagonal:
+def learn_diagonal(diagonal: Diagonal, pair: SecantPair, wary: bool) -> Diagonal:
     """Scale D to the pair as a whole, then move each entry part of the way to |sᵢ/yᵢ|.
 
     Be `wary` of coupled variables where few pairs are kept to make up for a wrong entry.
@@ -91,7 +91,7 @@ def learn_diagonal(diagonal: Diagonal, pair: Pair, wary: bool) -> Diagonal:
 
 
 def widen_at_floor(
-    before: Diagonal, learned: Diagonal, start: Point, pair: Pair, known: Array
+    before: Diagonal, learned: Diagonal, start: Point, pair: SecantPair, known: Array
 ) -> Diagonal:
     """After a step close to the rounding of x in a narrow valley, enlarge D instead.
 

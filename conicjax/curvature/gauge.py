@@ -21,7 +21,7 @@ from conicjax.models.conic import (
 AGREEMENT = 0.38
 
 
-class Spare(NamedTuple):
+class RejectedTrial(NamedTuple):
     """The rejected trial that best serves as the third point of the horizon."""
 
     t: Array
@@ -33,13 +33,13 @@ class Spare(NamedTuple):
 
 
 class GaugeState(NamedTuple):
-    spare: Spare
+    spare: RejectedTrial
     horizon: Array  # referred to the iterate; 0 unless `conic`
     conic: Array  # the last step fitted a conic with that horizon
     hopeful: Array  # the last test that could tell did not refute a conic
 
 
-class Secant(NamedTuple):
+class ConicSecant(NamedTuple):
     """The pair to learn from is s and y. What was known before the step is scaled by ω."""
 
     y: Array
@@ -63,7 +63,7 @@ class Gauge(Module):
 
     def init(self, x: Array) -> GaugeState:
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-        spare = Spare(zero, zero, zeros, zero, zero, zero)
+        spare = RejectedTrial(zero, zero, zeros, zero, zero, zero)
         return GaugeState(spare, zeros, jnp.asarray(False), jnp.asarray(True))
 
     def forget(self, state: GaugeState, x: Array) -> GaugeState:
@@ -76,11 +76,11 @@ class Gauge(Module):
         near = jnp.where(ahead, jnp.minimum(fraction, divide(1, fraction)), 0.5)
         merit = jnp.maximum(jnp.where(fits, jnp.minimum(near, 1 - near), 0), epsilon(r))
         slope = dot(move.old.g, move.direction)
-        spare = Spare(move.t, jnp.where(fits, r, 0), move.new.g, blur, merit, slope)
+        spare = RejectedTrial(move.t, jnp.where(fits, r, 0), move.new.g, blur, merit, slope)
         better = ~_is_on_line(state.spare, move) | (merit > state.spare.merit)
         return state._replace(spare=select((move.t > 0) & better, spare, state.spare))
 
-    def read(self, state: GaugeState, move: Move) -> tuple[GaugeState, Secant]:
+    def read(self, state: GaugeState, move: Move) -> tuple[GaugeState, ConicSecant]:
         """The state after an accepted step, and the secant of that step."""
         s, g, spare = move.s, move.old.g, state.spare
         r, fits, blur = _fit(move)
@@ -121,10 +121,10 @@ class Gauge(Module):
             conic=conic,
             hopeful=conic | (state.hopeful & ~tested & ~state.conic),
         )
-        return after, Secant(jnp.where(sound, y, move.y), jnp.where(conic, r**2, 1))
+        return after, ConicSecant(jnp.where(sound, y, move.y), jnp.where(conic, r**2, 1))
 
 
-def _is_on_line(spare: Spare, move: Move) -> Array:
+def _is_on_line(spare: RejectedTrial, move: Move) -> Array:
     # A failed search leaves its spare behind.
     gap = jnp.abs(spare.slope - dot(move.old.g, move.direction))
     return (spare.merit > 0) & (gap <= epsilon(gap) ** 0.5 * jnp.abs(spare.slope))
@@ -141,5 +141,7 @@ class FlatGauge(Gauge):
     def note(self, state: GaugeState, move: Move) -> GaugeState:
         return state
 
-    def read(self, state: GaugeState, move: Move) -> tuple[GaugeState, Secant]:
-        return state._replace(hopeful=jnp.asarray(False)), Secant(move.y, jnp.ones_like(move.t))
+    def read(self, state: GaugeState, move: Move) -> tuple[GaugeState, ConicSecant]:
+        return state._replace(hopeful=jnp.asarray(False)), ConicSecant(
+            move.y, jnp.ones_like(move.t)
+        )

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from conicjax.core.linalg import divide, dot, epsilon, matmul, max_abs, outer
 from conicjax.core.method import Point
-from conicjax.curvature.base import Aim, Move
-from conicjax.curvature.dense import Dense, Estimate, expected_bend, shortfall
+from conicjax.curvature.base import Move, Proposal
+from conicjax.curvature.dense import DenseCurvature, DenseState, expected_bend, shortfall
 from conicjax.jaxtools.module import select, static
 
 # (a, b, ρ) -> (a₁₂, a₂₂). It is called only with a ≠ 0 and b > 0.
-Member = Callable[[Array, Array, Array], tuple[ArrayLike, ArrayLike]]
+Coefficients = Callable[[Array, Array, Array], tuple[ArrayLike, ArrayLike]]
 
 
 def _bfgs(a: Array, b: Array, rho: Array) -> tuple[ArrayLike, ArrayLike]:
@@ -45,7 +45,7 @@ def _pearson(a: Array, b: Array, rho: Array) -> tuple[ArrayLike, ArrayLike]:
     return rho / a, -1 / a
 
 
-MEMBERS: dict[str, Member] = {
+MEMBERS: dict[str, Coefficients] = {
     "bfgs": _bfgs,
     "dfp": _dfp,
     "hoshino": _hoshino,
@@ -61,7 +61,7 @@ def _coefficients(given: Any, like: Array) -> tuple[Array, Array]:
     return jnp.asarray(given[0], like.dtype), jnp.asarray(given[1], like.dtype)
 
 
-def huang_update(h: Array, s: Array, y: Array, member: Member, rho: ArrayLike = 1.0) -> Array:
+def huang_update(h: Array, s: Array, y: Array, member: Coefficients, rho: ArrayLike = 1.0) -> Array:
     """H₊ = H + suᵀ + (Hy)vᵀ by (1.5) to (1.9), so that H₊y = ρs.
 
     H comes back unchanged unless b > 0, a ≠ 0 and the update is finite.
@@ -78,8 +78,8 @@ def huang_update(h: Array, s: Array, y: Array, member: Member, rho: ArrayLike = 
     return h + outer(s, u) + outer(hy, v)
 
 
-class Huang(Dense):
-    member: Member = static()
+class Huang(DenseCurvature):
+    member: Coefficients = static()
     rho: Array | float = 1.0
     enlarge: bool = static(default=False)  # scale up an H that is too small
 
@@ -95,11 +95,11 @@ class Huang(Dense):
         member = definite_sr1 if self.member is _sr1 and not self.exact else self.member
         return huang_update(h, move.s, y, member, self.rho)
 
-    def apply(self, state: Estimate, v: Array) -> Array:
+    def apply(self, state: DenseState, v: Array) -> Array:
         # H tends to ρ times the inverse Hessian. The transpose is that of (2.1).
         return matmul(v, state.h) / self.rho
 
-    def aim(self, state: Estimate, point: Point) -> Aim:
+    def propose(self, state: DenseState, point: Point) -> Proposal:
         # An indefinite H may point uphill. The line is what counts, so search its other half.
         direction = self.apply(state, point.g)
-        return Aim(jnp.where(dot(point.g, direction) < 0, 1, -1) * direction)
+        return Proposal(jnp.where(dot(point.g, direction) < 0, 1, -1) * direction)

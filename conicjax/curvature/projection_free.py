@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 
 from conicjax.core.linalg import divide, dot, epsilon, matmul, norm, outer, root
 from conicjax.core.method import Point
-from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.curvature.broyden import broyden_update
 from conicjax.curvature.carried import Update, choose_update, hoshino_change, inner
 from conicjax.curvature.cholesky import modify_cholesky
@@ -21,7 +21,7 @@ from conicjax.jaxtools.module import select, static
 LEAST_COSINE = 1e-3  # step 20 of Algorithm 6.1
 
 
-class Carried(NamedTuple):
+class ProjectionFreeState(NamedTuple):
     matrix: Array
     z: Array  # Gu for the carried u, or zero. Forming u = Hz afresh keeps the two from drifting.
     diagonal: Array  # of G
@@ -49,42 +49,44 @@ class ProjectionFree(Curvature):
     def revise(self, matrix: Array, update: Update) -> Array:
         raise NotImplementedError
 
-    def init(self, x: Array) -> Carried:
+    def init(self, x: Array) -> ProjectionFreeState:
         blank = self.forget(None, x)
         if self.initial is None:
             return blank
         h = self.initial.matrix(x)
         g = cho_solve((jnp.linalg.cholesky(h), True), blank.matrix)
-        given = Carried(self.hold(h, g), blank.z, jnp.diagonal(g), jnp.asarray(False))
+        given = ProjectionFreeState(self.hold(h, g), blank.z, jnp.diagonal(g), jnp.asarray(False))
         # A matrix that is not positive definite has no factor, and causes a restart.
         return select(jnp.all(jnp.isfinite(given.matrix) & jnp.isfinite(g)), given, blank)
 
-    def forget(self, state: Carried | None, x: Array) -> Carried:
+    def forget(self, state: ProjectionFreeState | None, x: Array) -> ProjectionFreeState:
         identity = jnp.eye(x.size, dtype=x.dtype)
-        return Carried(identity, jnp.zeros_like(x), jnp.ones_like(x), jnp.asarray(True))
+        return ProjectionFreeState(identity, jnp.zeros_like(x), jnp.ones_like(x), jnp.asarray(True))
 
-    def apply(self, state: Carried, v: Array) -> Array:
+    def apply(self, state: ProjectionFreeState, v: Array) -> Array:
         return self.times(state.matrix, v)
 
-    def aim(self, state: Carried, point: Point) -> Aim:
+    def propose(self, state: ProjectionFreeState, point: Point) -> Proposal:
         """−Hg, or zero to ask for a restart."""
         s, g = -self.apply(state, point.g), point.g
         descent = -dot(s, g)
         if not self.exact:
             # The paper's angle depends on the variables' units. Cancellation in g·s does not.
             sound = descent >= epsilon(g) ** 0.75 * dot(jnp.abs(s), jnp.abs(g))
-            return Aim(jnp.where(sound & ~state.first, s, 0))
+            return Proposal(jnp.where(sound & ~state.first, s, 0))
         # Note 2, with 0 for the lower bound on a positive f. That is a guess, so it must not
         # shorten the unit step that follows once the carried vector is used up.
         learning = state.first | jnp.any(state.z != 0)
         t = divide(4 * point.f, descent, learning & (point.f > 0) & (4 * point.f < descent), 1.0)
-        return Aim(jnp.where(descent >= LEAST_COSINE * norm(s) * norm(g), s, 0), t)
+        return Proposal(jnp.where(descent >= LEAST_COSINE * norm(s) * norm(g), s, 0), t)
 
-    def learn(self, state: Carried, move: Move) -> Carried:
+    def learn(self, state: ProjectionFreeState, move: Move) -> ProjectionFreeState:
         # The step before rounding is exactly −tHg, so its image needs no solve.
         return self.learn_step(state, move.t * move.direction, -move.t * move.old.g, move.y)
 
-    def learn_step(self, state: Carried, d: Array, gd: Array, y: Array) -> Carried:
+    def learn_step(
+        self, state: ProjectionFreeState, d: Array, gd: Array, y: Array
+    ) -> ProjectionFreeState:
         """The state after any step d, given Gd."""
         convex = dot(d, y) > 0
         matrix, diagonal = state.matrix, state.diagonal
@@ -97,7 +99,7 @@ class ProjectionFree(Curvature):
         pairs = jnp.stack([u, state.z]), jnp.stack([d, gd]), jnp.stack([hy, y])
         update = choose_update(self.rule, *pairs)
         diagonal += update.g.plus**2 - update.g.minus**2
-        new = Carried(
+        new = ProjectionFreeState(
             matrix=jnp.where(update.changes, self.revise(matrix, update), matrix),
             z=update.z,
             diagonal=jnp.where(jnp.isfinite(diagonal), diagonal, 0),
@@ -107,7 +109,7 @@ class ProjectionFree(Curvature):
             return select(convex | update.changes, new, self.forget(state, d))
         return new
 
-    def hessian_diagonal(self, state: Carried) -> Array:
+    def hessian_diagonal(self, state: ProjectionFreeState) -> Array:
         return jnp.where(state.first, 0, state.diagonal)
 
     @property
@@ -115,7 +117,7 @@ class ProjectionFree(Curvature):
         return True
 
 
-class Basic(ProjectionFree):
+class BasicForm(ProjectionFree):
     """(1.2), on H itself."""
 
     def times(self, matrix: Array, v: Array) -> Array:
@@ -132,13 +134,13 @@ class Basic(ProjectionFree):
         return matrix + outer(plus, plus) - outer(minus, minus)
 
 
-class Inverse(ProjectionFree):
+class InverseForm(ProjectionFree):
     """(3.1), on the lower Cholesky factor L of G."""
 
     def times(self, matrix: Array, v: Array) -> Array:
         return cho_solve((matrix, True), v)
 
-    def hessian_times(self, state: Carried, v: Array) -> Array:
+    def hessian_times(self, state: ProjectionFreeState, v: Array) -> Array:
         return matmul(state.matrix, matmul(v, state.matrix))
 
     def hold(self, h: Array, g: Array) -> Array:
@@ -153,11 +155,11 @@ class Inverse(ProjectionFree):
         lowered, definite = modify_cholesky(jnp.where(added, raised, matrix), update.g.minus, -1)
         return jnp.where(added & definite, lowered, matrix)
 
-    def hessian_diagonal(self, state: Carried) -> Array:
+    def hessian_diagonal(self, state: ProjectionFreeState) -> Array:
         return jnp.where(state.first, 0, dot(state.matrix, state.matrix))
 
 
-class Product(ProjectionFree):
+class ProductForm(ProjectionFree):
     """(4.1), on a square S with H = SSᵀ."""
 
     def times(self, matrix: Array, v: Array) -> Array:
@@ -198,7 +200,7 @@ def _hoshino_product(update: Update) -> tuple[Array, Array]:
     return left, jnp.stack([plus[1], moved])
 
 
-class Projected(Basic):
+class ProjectedForm(BasicForm):
     """Davidon's (1.1): a Broyden update with d and Hy projected on the plane of u and v."""
 
     def revise(self, matrix: Array, update: Update) -> Array:

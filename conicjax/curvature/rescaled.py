@@ -11,7 +11,7 @@ from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.corrections import corrected_pair
 from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal, widen_at_floor
-from conicjax.curvature.storage import Dense, Pair, Storage
+from conicjax.curvature.storage import DenseStorage, SecantPair, Storage
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import static
 
@@ -41,25 +41,25 @@ class Rescaled(Curvature):
     def absorb(
         self, state: RescaledState, move: Move, accepted: Array, afresh: Array
     ) -> RescaledState:
-        def lesson() -> tuple[Pair, Any]:
+        def from_step() -> tuple[SecantPair, Any]:
             s, y = move.s, move.y
             if self.corrected:
                 last = self.storage.newest(state.pairs)
                 pair, b = corrected_pair(move, last._replace(b=jnp.where(afresh, 0, last.b)))
             else:
-                pair = Pair(s, y, b := dot(s, y))
+                pair = SecantPair(s, y, b := dot(s, y))
             if self.diagonal:
                 # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
                 if not self.is_dense:
-                    return pair, learn_diagonal(state.first, Pair(s, y, b), wary=True)
+                    return pair, learn_diagonal(state.first, SecantPair(s, y, b), wary=True)
                 learned = learn_diagonal(state.first, pair, wary=False)
-                step, known = Pair(s, y, pair.b), diagonal(state.pairs.m)
+                step, known = SecantPair(s, y, pair.b), diagonal(state.pairs.m)
                 return pair, widen_at_floor(state.first, learned, move.old, step, known)
             a = dot(y, apply_or_keep(self.initial, y))
             return pair, divide(b, a, (b > 0) & (a > 0) & jnp.isfinite(a), state.first)
 
-        no_pair = Pair(move.old.g, move.old.g, jnp.zeros_like(move.t))
-        pair, first = only_if(accepted, lesson, (no_pair, state.first))
+        no_pair = SecantPair(move.old.g, move.old.g, jnp.zeros_like(move.t))
+        pair, first = only_if(accepted, from_step, (no_pair, state.first))
         return RescaledState(self.storage.add(state.pairs, pair, accepted & afresh), first)
 
     def _first(self, state: RescaledState, v: Array) -> Array:
@@ -73,4 +73,4 @@ class Rescaled(Curvature):
 
     @property
     def is_dense(self) -> bool:
-        return isinstance(self.storage, Dense)
+        return isinstance(self.storage, DenseStorage)

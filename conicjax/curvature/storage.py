@@ -15,7 +15,7 @@ from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import Module, select, static
 
 
-class Pair(NamedTuple):
+class SecantPair(NamedTuple):
     s: Array
     y: Array
     b: Array  # s·y, or 0 if there is no pair
@@ -25,10 +25,10 @@ class Storage(Module):
     def init(self, x: Array) -> Any:
         raise NotImplementedError
 
-    def newest(self, state: Any) -> Pair:
+    def newest(self, state: Any) -> SecantPair:
         raise NotImplementedError
 
-    def add(self, state: Any, pair: Pair, clear: Array) -> Any:
+    def add(self, state: Any, pair: SecantPair, clear: Array) -> Any:
         """Drop the old pairs if `clear`, and take in the new one if its b is positive."""
         raise NotImplementedError
 
@@ -37,23 +37,25 @@ class Storage(Module):
         raise NotImplementedError
 
 
-class Matrices(NamedTuple):
+class DenseStorageState(NamedTuple):
     v: Array
     m: Array
-    newest: Pair
+    newest: SecantPair
 
 
-class Dense(Storage):
+class DenseStorage(Storage):
     """Every pair since the start, in two n × n matrices."""
 
-    def init(self, x: Array) -> Matrices:
+    def init(self, x: Array) -> DenseStorageState:
         eye, zero = jnp.eye(x.size, dtype=x.dtype), jnp.zeros_like(x)
-        return Matrices(eye, jnp.zeros_like(eye), Pair(zero, zero, jnp.zeros((), x.dtype)))
+        return DenseStorageState(
+            eye, jnp.zeros_like(eye), SecantPair(zero, zero, jnp.zeros((), x.dtype))
+        )
 
-    def newest(self, state: Matrices) -> Pair:
+    def newest(self, state: DenseStorageState) -> SecantPair:
         return state.newest
 
-    def add(self, state: Matrices, pair: Pair, clear: Array) -> Matrices:
+    def add(self, state: DenseStorageState, pair: SecantPair, clear: Array) -> DenseStorageState:
         s, y, b = pair
 
         def factors() -> tuple[Array, Array, Array]:
@@ -66,13 +68,13 @@ class Dense(Storage):
         u, vy, w = only_if(b > 0, factors, (jnp.zeros_like(s),) * 3)
         v, m, newest = select(clear, self.init(s), state)
         m = m - (outer(w, u) + outer(u, w))
-        return Matrices(v - outer(vy, u), m, select(b > 0, pair, newest))
+        return DenseStorageState(v - outer(vy, u), m, select(b > 0, pair, newest))
 
-    def apply(self, state: Matrices, first: Callable[[Array], Array], v: Array) -> Array:
+    def apply(self, state: DenseStorageState, first: Callable[[Array], Array], v: Array) -> Array:
         return matmul(state.m, v) + matmul(first(matmul(state.v, v)), state.v)
 
 
-class Rows(NamedTuple):
+class LimitedStorageState(NamedTuple):
     s: Array
     y: Array
     b: Array
@@ -80,7 +82,7 @@ class Rows(NamedTuple):
     slot: Array  # where the next pair goes
 
 
-class Limited(Storage):
+class LimitedStorage(Storage):
     """The last m pairs in compact form: V = I − YᵀWS and M = SᵀWᵀ diag(b) WS.
 
     A product with H is four passes over the rows, where the two-loop recursion is 4m short ones.
@@ -88,17 +90,19 @@ class Limited(Storage):
 
     memory: int = static()
 
-    def init(self, x: Array) -> Rows:
+    def init(self, x: Array) -> LimitedStorageState:
         m = self.memory
         rows = jnp.broadcast_to(jnp.zeros_like(x), (m, x.size))
         w = jnp.zeros((m, m), x.dtype)
-        return Rows(rows, rows, jnp.zeros(m, x.dtype), w, jnp.zeros((), jnp.int32))
+        return LimitedStorageState(rows, rows, jnp.zeros(m, x.dtype), w, jnp.zeros((), jnp.int32))
 
-    def newest(self, state: Rows) -> Pair:
+    def newest(self, state: LimitedStorageState) -> SecantPair:
         slot = (state.slot + self.memory - 1) % self.memory
-        return Pair(*(lax.dynamic_index_in_dim(a, slot, keepdims=False) for a in state[:3]))
+        return SecantPair(*(lax.dynamic_index_in_dim(a, slot, keepdims=False) for a in state[:3]))
 
-    def add(self, state: Rows, pair: Pair, clear: Array) -> Rows:
+    def add(
+        self, state: LimitedStorageState, pair: SecantPair, clear: Array
+    ) -> LimitedStorageState:
         # A rejected pair is written too, but left dead, in the slot that the next one will take.
         # That spares a select over the rows.
         s = lax.dynamic_update_index_in_dim(state.s, pair.s, state.slot, 0)
@@ -109,9 +113,11 @@ class Limited(Storage):
         column = jnp.where(new, 1, -matmul(w, matmul(s, pair.y))) * divide(1, pair.b, ok)
         w = jnp.where(new[None], column[:, None], w)
         b = jnp.where(new, jnp.where(ok, pair.b, 0), jnp.where(clear, 0, state.b))
-        return Rows(s, y, b, w, jnp.where(ok, (state.slot + 1) % self.memory, state.slot))
+        return LimitedStorageState(
+            s, y, b, w, jnp.where(ok, (state.slot + 1) % self.memory, state.slot)
+        )
 
-    def apply(self, state: Rows, first: Callable[[Array], Array], v: Array) -> Array:
+    def apply(self, state: LimitedStorageState, first: Callable[[Array], Array], v: Array) -> Array:
         alpha = matmul(state.w, matmul(state.s, v))
         q = first(v - matmul(alpha, state.y))
         beta = matmul(state.b * alpha - matmul(state.y, q), state.w)

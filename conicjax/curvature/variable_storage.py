@@ -13,7 +13,7 @@ from jax import Array, lax
 from conicjax.core.linalg import divide, dot, max_abs
 from conicjax.core.method import Point
 from conicjax.core.operator import apply_or_keep
-from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.curvature.conjugate import has_drifted
 from conicjax.curvature.gauge import Gauge, GaugeState, conic_trial
 from conicjax.jaxtools.module import select, static
@@ -29,7 +29,7 @@ class Cycle(NamedTuple):
     gauge: GaugeState
 
 
-class Storage(NamedTuple):
+class VariableStorageState(NamedTuple):
     s: Array  # m rows that are kept, and one for the passing update
     y: Array
     cycle: Cycle
@@ -40,9 +40,9 @@ class VariableStorage(Curvature):
     memory: int = static()
     exact: bool = static(default=False)  # keep H₀ as it is
 
-    def init(self, x: Array) -> Storage:
+    def init(self, x: Array) -> VariableStorageState:
         rows = jnp.broadcast_to(jnp.zeros_like(x), (self.memory + 1, x.size))
-        return Storage(rows, rows, self._new_cycle(self.gauge.init(x)))
+        return VariableStorageState(rows, rows, self._new_cycle(self.gauge.init(x)))
 
     def _new_cycle(self, gauge: GaugeState) -> Cycle:
         zeros = jnp.zeros_like(gauge.horizon)
@@ -50,26 +50,30 @@ class VariableStorage(Curvature):
         one, age = jnp.ones((), zeros.dtype), jnp.zeros((), jnp.int32)
         return Cycle(nu, jnp.ones_like(nu), one, age, Scaling(zeros, zeros), gauge)
 
-    def forget(self, state: Storage, x: Array) -> Storage:
+    def forget(self, state: VariableStorageState, x: Array) -> VariableStorageState:
         return state._replace(cycle=self._new_cycle(self.gauge.forget(state.cycle.gauge, x)))
 
-    def note(self, state: Storage, move: Move) -> Storage:
+    def note(self, state: VariableStorageState, move: Move) -> VariableStorageState:
         cycle = state.cycle
         return state._replace(cycle=cycle._replace(gauge=self.gauge.note(cycle.gauge, move)))
 
-    def learn(self, state: Storage, move: Move) -> Storage:
+    def learn(self, state: VariableStorageState, move: Move) -> VariableStorageState:
         return self.absorb(state, move, jnp.asarray(True), jnp.asarray(False))
 
-    def absorb(self, state: Storage, move: Move, accepted: Array, afresh: Array) -> Storage:
+    def absorb(
+        self, state: VariableStorageState, move: Move, accepted: Array, afresh: Array
+    ) -> VariableStorageState:
         base = select(afresh, self.forget(state, move.old.x), state)
         cycle, row, y = self._advance(base, move, afresh)
-        return Storage(
+        return VariableStorageState(
             state.s.at[row].set(jnp.where(accepted, move.s, state.s[row])),
             state.y.at[row].set(jnp.where(accepted, y, state.y[row])),
             select(accepted, cycle, self.note(state, move).cycle),
         )
 
-    def _advance(self, state: Storage, move: Move, afresh: Array) -> tuple[Cycle, Array, Array]:
+    def _advance(
+        self, state: VariableStorageState, move: Move, afresh: Array
+    ) -> tuple[Cycle, Array, Array]:
         """The cycle after an accepted step, the row for that step, and its secant."""
         cycle, s, m = state.cycle, move.s, self.memory
         gauge, (y, omega) = self.gauge.read(cycle.gauge, move)
@@ -101,28 +105,28 @@ class VariableStorage(Curvature):
         )
         return cycle, row, y
 
-    def _down(self, state: Storage, q: Array, row: Array | int) -> tuple[Array, Array]:
+    def _down(self, state: VariableStorageState, q: Array, row: Array | int) -> tuple[Array, Array]:
         alpha = state.cycle.nu[row] * dot(state.s[row], q)
         return q - alpha * state.y[row], alpha
 
-    def _up(self, state: Storage, q: Array, row: Array | int, alpha: Array) -> Array:
+    def _up(self, state: VariableStorageState, q: Array, row: Array | int, alpha: Array) -> Array:
         q = state.cycle.omega[row] * q
         return q + (alpha - state.cycle.nu[row] * dot(state.y[row], q)) * state.s[row]
 
-    def _kept(self, state: Storage, v: Array) -> Array:
+    def _kept(self, state: VariableStorageState, v: Array) -> Array:
         """H_m v, by the two-loop recursion."""
         rows = jnp.arange(self.memory, dtype=jnp.int32)
         q, alphas = lax.scan(lambda q, row: self._down(state, q, row), v, rows, reverse=True)
         q = state.cycle.scale * apply_or_keep(self.initial, q)
         return lax.scan(lambda q, pair: (self._up(state, q, *pair), None), q, (rows, alphas))[0]
 
-    def apply(self, state: Storage, v: Array) -> Array:
+    def apply(self, state: VariableStorageState, v: Array) -> Array:
         """(5.13), with the scaling referred to the point of H_m and applied on both sides."""
         scaling = state.cycle.scaling
         q, alpha = self._down(state, v, self.memory)
         q = scaling.direction_in_x(self._kept(state, scaling.gradient_in_w(q)))
         return self._up(state, q, self.memory, alpha)
 
-    def aim(self, state: Storage, point: Point) -> Aim:
+    def propose(self, state: VariableStorageState, point: Point) -> Proposal:
         direction, gauge = -self.apply(state, point.g), state.cycle.gauge
-        return Aim(direction, conic_trial(gauge, direction), gauge.hopeful)
+        return Proposal(direction, conic_trial(gauge, direction), gauge.hopeful)

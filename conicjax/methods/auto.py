@@ -7,8 +7,8 @@ from conicjax.core.method import Method
 from conicjax.core.operator import as_operator
 from conicjax.curvature.collinear import Collinear
 from conicjax.curvature.rescaled import Rescaled
-from conicjax.curvature.storage import Dense, Limited, Storage
-from conicjax.methods.projected import Projected
+from conicjax.curvature.storage import DenseStorage, LimitedStorage, Storage
+from conicjax.methods.projected import ProjectedDescent
 from conicjax.search.exact import Exact
 from conicjax.search.wolfe import Wolfe
 
@@ -18,18 +18,18 @@ CONIC_UP_TO = 10_000
 
 def _storage(n: int) -> Storage:
     if n <= DENSE_UP_TO:
-        return Dense()
-    return Limited(memory=10 if n <= 10_000 else 5)
+        return DenseStorage()
+    return LimitedStorage(memory=10 if n <= 10_000 else 5)
 
 
-class Auto(Projected):
+class Auto(ProjectedDescent):
     """Its storage, and whether it watches for a conic, wait until the size is known."""
 
     def specialise(self, n: int, bounded: bool) -> Method:
         curvature: Any = self.curvature.replace(storage=_storage(n))
         if not bounded and curvature.initial is None and n <= CONIC_UP_TO:
             curvature = Collinear(inner=curvature)
-        return Projected(name=self.name, curvature=curvature, search=self.search)
+        return ProjectedDescent(name=self.name, curvature=curvature, search=self.search)
 
 
 def auto(*, initial: Any = None, exact: bool = False) -> Method:
@@ -45,7 +45,7 @@ def auto(*, initial: Any = None, exact: bool = False) -> Method:
     """
     exact, initial = check_flag("exact", exact), as_operator("initial", initial)
     curvature = Rescaled(
-        storage=Dense(),
+        storage=DenseStorage(),
         initial=initial,
         corrected=not exact,
         diagonal=not exact and initial is None,

@@ -15,7 +15,7 @@ from jax import Array, lax
 from conicjax.core.linalg import divide, dot, max_abs, norm
 from conicjax.core.method import Method, Point, Setting, StepInfo
 from conicjax.jaxtools.module import select
-from conicjax.methods.plan import Leg, Plan, Step, is_negligible
+from conicjax.methods.plan import Plan, PlannedSearch, PlannedStep, is_negligible
 from conicjax.models.extended_triangle import exact_step, in_range
 from conicjax.search.backtracking import Backtracking
 from conicjax.search.exact import Exact
@@ -41,12 +41,12 @@ class Phase(enum.IntEnum):
     FIT = 6
     LEARN = 7
     BEGIN = 8
-    AIM = 9
+    PROPOSE = 9
     END = 10
     HAND_OVER = 11
 
 
-class Course(NamedTuple):
+class CycleRecord(NamedTuple):
     """The scales of the problem, and how the model has fared."""
 
     steepest: Array  # the largest max|g| at an iterate
@@ -65,15 +65,15 @@ class Course(NamedTuple):
 class CyclicState(NamedTuple):
     point: Point
     phase: Array
-    course: Course
+    course: CycleRecord
     probes: Probes
     lowest: Point  # of all that were evaluated outside the fallback
     plan: Any
-    leg: Leg
+    leg: PlannedSearch
     searches: tuple[Any, ...]
     predicted: Array  # this search has tried the model's own step
     third_t: Array  # the step length of `step.third`, or 0
-    step: Step
+    step: PlannedStep
     fallback: Any
 
 
@@ -108,15 +108,15 @@ class Cyclic(Method):
         return CyclicState(
             point=point,
             phase=none + int(Phase.START),
-            course=Course(zero, zero, zero, zero, zero, none, none, none, none, no, no),
+            course=CycleRecord(zero, zero, zero, zero, zero, none, none, none, none, no, no),
             probes=Probes.blank(x, self.plan.probes),
             lowest=point,
             plan=self.plan.init(x),
-            leg=Leg(point.g, no, no),
+            leg=PlannedSearch(point.g, no, no),
             searches=tuple(search.start(line_along(point, point.g)) for search in SEARCHES),
             predicted=no,
             third_t=zero,
-            step=Step.blank(point),
+            step=PlannedStep.blank(point),
             fallback=self.fallback.init(x),
         )
 
@@ -156,19 +156,19 @@ class Cyclic(Method):
             Phase.FIT: self._fit,
             Phase.LEARN: self._learn,
             Phase.BEGIN: self._begin,
-            Phase.AIM: self._aim,
+            Phase.PROPOSE: self._propose,
             Phase.END: self._end,
         }
         for stage, work in stages.items():
             state = _during(state, stage, functools.partial(work, setting=setting))
-        state, report = self._fall_back(state, point, setting)
+        state, info = self._fall_back(state, point, setting)
 
-        stepped |= report.stepped
+        stepped |= info.stepped
         course = state.course._replace(
             steepest=jnp.maximum(state.course.steepest, max_abs(state.point.g)),
             travel=state.course.travel + jnp.where(stepped, max_abs(state.point.x - old.x), 0),
         )
-        return state._replace(course=course), report._replace(stepped=stepped)
+        return state._replace(course=course), info._replace(stepped=stepped)
 
     def _resume(self, state: CyclicState) -> CyclicState:
         """Between cycles. The result is the lowest point seen, so the iterate must not lag it."""
@@ -204,11 +204,11 @@ class Cyclic(Method):
         course, size = state.course, max_abs(state.point.g)
         plan = self.plan.begin(state.plan, state.point, course.bend, setting)
         course = course._replace(opening=size, least=size, idle=jnp.zeros_like(course.idle))
-        return _go(state, Phase.AIM, plan=plan, course=course)
+        return _go(state, Phase.PROPOSE, plan=plan, course=course)
 
-    def _aim(self, state: CyclicState, setting: Setting) -> CyclicState:
+    def _propose(self, state: CyclicState, setting: Setting) -> CyclicState:
         point, course = state.point, state.course
-        leg = self.plan.aim(state.plan, point)
+        leg = self.plan.propose(state.plan, point)
         slope = dot(point.g, leg.direction)
         usable = (slope != 0) & jnp.isfinite(slope)
         # An indefinite H or an inexact step can leave the direction uphill.
@@ -228,7 +228,7 @@ class Cyclic(Method):
             searches=tuple(search.start(line) for search in SEARCHES),
             predicted=jnp.zeros((), bool),
             third_t=jnp.zeros_like(t),
-            step=Step.blank(point),
+            step=PlannedStep.blank(point),
         )
 
     def _search(self, state: CyclicState, point: Point, setting: Setting) -> CyclicState:
@@ -243,8 +243,8 @@ class Cyclic(Method):
             search.tell(own, f, slope, setting.noise(step.old.f))
             for search, own in zip(SEARCHES, state.searches, strict=True)
         ]
-        (exact, loose), verdicts = zip(*told, strict=True)
-        verdict = select(state.leg.exact, *verdicts)
+        (exact, loose), infos = zip(*told, strict=True)
+        info = select(state.leg.exact, *infos)
 
         # An earlier trial serves as the third point, unless it is too near an end.
         fraction = divide(state.third_t, t)
@@ -268,13 +268,13 @@ class Cyclic(Method):
         keep = inside & ~apart
         going_on = _go(
             state,
-            _either(verdict.failed, Phase.END, Phase.SEARCH),
+            _either(info.failed, Phase.END, Phase.SEARCH),
             searches=(select(predict, SEARCHES[0].start(line._replace(t=best)), exact), loose),
             predicted=state.predicted | predict,
             step=select(keep, step._replace(third=point), step),
             third_t=jnp.where(keep, t, state.third_t),
         )
-        return select(middle | verdict.accepted, taken, going_on)
+        return select(middle | info.accepted, taken, going_on)
 
     def _learn(self, state: CyclicState, setting: Setting) -> CyclicState:
         step, along = state.step, in_range(state.step.d)
@@ -291,7 +291,7 @@ class Cyclic(Method):
         plan = self.plan.learn(state.plan, step, stuck, setting)
         # A model that has just done so well needs no new probes.
         proved = self.plan.is_done(plan) & (steepness <= setting.eps**0.4 * course.opening)
-        phase = _either(proved & ~self._lags(state, setting), Phase.BEGIN, Phase.AIM)
+        phase = _either(proved & ~self._lags(state, setting), Phase.BEGIN, Phase.PROPOSE)
         return _go(state, phase, plan=plan, course=course)
 
     def _lags(self, state: CyclicState, setting: Setting) -> Array:
@@ -321,15 +321,15 @@ class Cyclic(Method):
             # The iterate is evaluated already, so taking over costs no turn.
             rebased = self.fallback.rebase(state.fallback, state.point.x)
             own, told = select(entering, (rebased, state.point), (state.fallback, point))
-            own, report = self.fallback.tell(own, told, setting)
-            wait = state.course.wait - report.stepped.astype(jnp.int32)
+            own, info = self.fallback.tell(own, told, setting)
+            wait = state.course.wait - info.stepped.astype(jnp.int32)
             course = state.course._replace(wait=wait)
             state = _go(state, Phase.FALLBACK, point=own.point, fallback=own, course=course)
             # By now the path shows the scale of the problem better than x₀ did.
             reach = course.travel * told.x.size**0.5
             length = jnp.minimum(state.probes.length, reach)
             probing = state._replace(lowest=own.point, probes=state.probes._replace(length=length))
-            return select(wait == 0, self._resume(probing), state), report
+            return select(wait == 0, self._resume(probing), state), info
 
         def rest(state: CyclicState) -> tuple[CyclicState, StepInfo]:
             return state, StepInfo(stepped=jnp.zeros((), bool), stalled=jnp.zeros((), bool))

@@ -7,10 +7,10 @@ from jax import Array
 
 from conicjax.core.linalg import divide, dot, sums
 from conicjax.core.method import Method, Point, Setting, StepInfo
-from conicjax.curvature.base import Aim, Curvature, Move
+from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select
-from conicjax.search.base import Line, Search, Verdict
+from conicjax.search.base import Line, Search, SearchInfo
 from conicjax.search.line import first_length, line_along
 
 
@@ -60,7 +60,7 @@ class Descent(Method):
         search, (accepted, failed) = only_if(
             ~state.starting,
             lambda: self.search.tell(state.search, point.f, slope, noise),
-            (state.search, Verdict(no, no)),
+            (state.search, SearchInfo(no, no)),
         )
 
         finite = jnp.isfinite(point.f)
@@ -71,23 +71,23 @@ class Descent(Method):
             trial = point._replace(f=trial.f)  # which spares two passes over the vectors
         move = Move(old, trial, state.direction, t, noise)
         curvature = self.curvature.absorb(
-            state.curvature, self._lesson(move, setting), accepted, state.afresh
+            state.curvature, self._free_move(move, setting), accepted, state.afresh
         )
         curvature = self.curvature.begin(curvature, point, state.starting & state.afresh)
         drop = jnp.where(accepted, drop, state.drop)
 
         here = select(accepted | (state.starting & finite), point, old)
         renew = accepted | failed | state.starting
-        aim = self._aim(curvature, here, setting)
-        line = line_along(here, aim.direction, aim.t, aim.picky)
+        proposal = self._propose(curvature, here, setting)
+        line = line_along(here, proposal.direction, proposal.t, proposal.picky)
         uphill = ~((line.slope < 0) & jnp.isfinite(line.slope))
         afresh = (state.afresh & ~accepted) | failed | (renew & uphill)
 
         def restart() -> tuple[Array, Line]:
             direction, t, _ = self._restart(curvature, here, drop, setting)
-            return direction, line_along(here, direction, t, aim.picky)
+            return direction, line_along(here, direction, t, proposal.picky)
 
-        direction, line = only_if(renew & afresh, restart, (aim.direction, line))
+        direction, line = only_if(renew & afresh, restart, (proposal.direction, line))
 
         new = DescentState(
             point=here,
@@ -104,17 +104,17 @@ class Descent(Method):
         """The derivative of the search's path at a trial."""
         return direction
 
-    def _lesson(self, move: Move, setting: Setting) -> Move:
+    def _free_move(self, move: Move, setting: Setting) -> Move:
         """The move as the curvature model is to see it."""
         return move
 
-    def _aim(self, curvature: Any, point: Point, setting: Setting) -> Aim:
-        return self.curvature.aim(curvature, point)
+    def _propose(self, curvature: Any, point: Point, setting: Setting) -> Proposal:
+        return self.curvature.propose(curvature, point)
 
-    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Aim:
+    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Proposal:
         direction = self.curvature.steepest(curvature, point.g)
         t = divide(drop, -dot(point.g, direction))
-        return Aim(direction, jnp.where(t > 0, t, first_length(point, direction)))
+        return Proposal(direction, jnp.where(t > 0, t, first_length(point, direction)))
 
     def inverse_hessian(self, state: DescentState, v: Array) -> Array | None:
         return self.curvature.apply_at(state.curvature, state.point.x, v)

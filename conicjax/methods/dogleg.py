@@ -7,7 +7,7 @@ from jax import Array
 
 from conicjax.core.linalg import divide, dot, norm
 from conicjax.core.method import Method, Point, Setting, StepInfo
-from conicjax.curvature.projection_free import Carried, Inverse
+from conicjax.curvature.projection_free import InverseForm, ProjectionFreeState
 from conicjax.jaxtools.module import select
 from conicjax.methods.projection_free import read_curvature
 from conicjax.search.dogleg import double_dogleg, next_radius
@@ -21,7 +21,7 @@ class DoglegState(NamedTuple):
     point: Point
     step: Array
     radius: Array
-    curvature: Carried
+    curvature: ProjectionFreeState
     starting: Array  # the next point told becomes the iterate
     flat: Array  # the last step found no curvature, so the next goes out to the radius
     shrunk: Array  # a trial from this iterate was too long
@@ -32,7 +32,7 @@ class DoglegState(NamedTuple):
 class Dogleg(Method):
     """When no step is short enough it restarts along −g. If that fails too, it stalls."""
 
-    curvature: Inverse
+    curvature: InverseForm
 
     def init(self, x: Array) -> DoglegState:
         point, no, none = Point.blank(x), jnp.zeros((), bool), jnp.zeros((), jnp.int32)
@@ -141,5 +141,5 @@ def projection_free_dogleg(rule: int = 5, *, initial: Any = None, exact: bool = 
     >>> cj.minimize(problem.fun, problem.x0, method="projection_free_dogleg").x.round(4).tolist()
     [1.0, 1.0]
     """
-    curvature = Inverse(**read_curvature(rule, initial, exact))
+    curvature = InverseForm(**read_curvature(rule, initial, exact))
     return Dogleg(name="projection_free_dogleg", curvature=curvature)

@@ -13,16 +13,16 @@ from conicjax.core.linalg import divide, dot, max_abs
 from conicjax.core.method import Method, Point, Setting
 from conicjax.core.operator import Operator, as_operator
 from conicjax.curvature.conjugate_directions import (
-    ConjugateGradients,
-    Directions,
-    Projection,
-    VariableMetric,
+    ConjugateGradientRule,
+    DirectionRule,
+    ProjectionRule,
+    VariableMetricRule,
 )
 from conicjax.jaxtools.module import select, static
 from conicjax.methods.broyden import bfgs
 from conicjax.methods.conjugate import cg
 from conicjax.methods.cyclic import Cyclic
-from conicjax.methods.plan import Leg, Plan, Step, is_flat, is_negligible
+from conicjax.methods.plan import Plan, PlannedSearch, PlannedStep, is_flat, is_negligible
 from conicjax.models.extended_triangle import (
     find_c,
     in_range,
@@ -31,7 +31,7 @@ from conicjax.models.extended_triangle import (
     two_point_ratio,
     unit,
 )
-from conicjax.search.probes import scatter
+from conicjax.search.probes import hashed_vector
 
 # The stages of Algorithm 2.1. WITHIN and CLOSE run on two hyperplanes, with CROSS between them.
 WITHIN, CLOSE, CROSS, AXIS, DONE = range(5)
@@ -59,7 +59,7 @@ class Normal(Operator):
         return self.replace(c=unit(in_range(layout.flatten_gradient(self.c))))
 
 
-class Sweep(NamedTuple):
+class HyperplaneState(NamedTuple):
     """Progress on one hyperplane. Gradients are divided by σ, which starts at 1."""
 
     rule: Array
@@ -69,9 +69,9 @@ class Sweep(NamedTuple):
     steps: Array
 
 
-class Outer(NamedTuple):
+class DirectionsPlanState(NamedTuple):
     stage: Array
-    sweep: Sweep
+    sweep: HyperplaneState
     c: Array
     second: Array  # this is the second hyperplane
     first_minimiser: Array
@@ -82,7 +82,7 @@ class Outer(NamedTuple):
 class DirectionsPlan(Plan):
     """Algorithm 2.1: minimise on two hyperplanes, then search the line through the results."""
 
-    rule: Directions
+    rule: DirectionRule
     normal: Normal | None
     perfect: bool = static()  # searches within a hyperplane are exact
     reuse: bool = static()  # the second hyperplane starts with the first one's H
@@ -91,125 +91,139 @@ class DirectionsPlan(Plan):
     def probes(self) -> int:
         return len(TRIANGLE)
 
-    def init(self, x: Array) -> Outer:
+    def init(self, x: Array) -> DirectionsPlanState:
         zero, one, none = jnp.zeros_like(x), jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
-        sweep = Sweep(self.rule.start(zero, one), one, zero, zero, none)
-        return Outer(none + DONE, sweep, zero, jnp.zeros((), bool), zero, one, one)
+        hyperplane = HyperplaneState(self.rule.start(zero, one), one, zero, zero, none)
+        return DirectionsPlanState(
+            none + DONE, hyperplane, zero, jnp.zeros((), bool), zero, one, one
+        )
 
     def offset(self, point: Point, seed: Array, which: Array) -> Array:
-        draws = jax.vmap(scatter, (None, 0))(point.x, 3 * seed + jnp.arange(3, dtype=seed.dtype))
+        draws = jax.vmap(hashed_vector, (None, 0))(
+            point.x, 3 * seed + jnp.arange(3, dtype=seed.dtype)
+        )
         first, second, shift = jax.vmap(unit)(draws)
         a, b = jnp.array(TRIANGLE, point.x.dtype)[which] / 6
         # A corner on the axis hides c, and an iterate may well lie there. Hence the shift.
         return a * first + b * unit(project(first, second)) + shift / 2
 
     def fit(
-        self, memory: Outer, point: Point, probes: Point, setting: Setting
-    ) -> tuple[Outer, Array]:
+        self, state: DirectionsPlanState, point: Point, probes: Point, setting: Setting
+    ) -> tuple[DirectionsPlanState, Array]:
         c, holds = find_c(probes.g, setting.eps, None if self.normal is None else self.normal.c)
-        return memory._replace(c=c), holds
+        return state._replace(c=c), holds
 
-    def begin(self, memory: Outer, point: Point, bend: Array, setting: Setting) -> Outer:
-        memory = memory._replace(second=jnp.zeros((), bool), opening=max_abs(point.g), bend=bend)
-        memory = memory._replace(sweep=self._fresh(memory, point, 0))
-        return self._go(memory, point, self._enter(memory, point, setting))
+    def begin(
+        self, state: DirectionsPlanState, point: Point, bend: Array, setting: Setting
+    ) -> DirectionsPlanState:
+        state = state._replace(second=jnp.zeros((), bool), opening=max_abs(point.g), bend=bend)
+        state = state._replace(sweep=self._fresh(state, point, 0))
+        return self._go(state, point, self._enter(state, point, setting))
 
-    def is_done(self, memory: Outer) -> Array:
-        return memory.stage == DONE
+    def is_done(self, state: DirectionsPlanState) -> Array:
+        return state.stage == DONE
 
-    def _fresh(self, memory: Outer, point: Point, steps: Array | int) -> Sweep:
-        rule, w = self.rule.start(memory.c, memory.bend), project(memory.c, point.g)
-        return Sweep(rule, jnp.ones_like(point.f), w, jnp.zeros_like(w), jnp.int32(steps))
+    def _fresh(
+        self, state: DirectionsPlanState, point: Point, steps: Array | int
+    ) -> HyperplaneState:
+        rule, w = self.rule.start(state.c, state.bend), project(state.c, point.g)
+        return HyperplaneState(rule, jnp.ones_like(point.f), w, jnp.zeros_like(w), jnp.int32(steps))
 
-    def _dimension(self, memory: Outer) -> Array:
-        return memory.c.size - (max_abs(memory.c) > 0).astype(jnp.int32)
+    def _dimension(self, state: DirectionsPlanState) -> Array:
+        return state.c.size - (max_abs(state.c) > 0).astype(jnp.int32)
 
-    def _is_exact(self, memory: Outer) -> Array:
+    def _is_exact(self, state: DirectionsPlanState) -> Array:
         # On a line no ratio of σ can be found, so even the imperfect rules search exactly.
-        return self.perfect | (self._dimension(memory) == 1)
+        return self.perfect | (self._dimension(state) == 1)
 
-    def _leave(self, memory: Outer) -> Array:
+    def _leave(self, state: DirectionsPlanState) -> Array:
         """The stage that follows this hyperplane. For c = 0 that is the whole space."""
-        return jnp.where(max_abs(memory.c) > 0, jnp.where(memory.second, AXIS, CROSS), DONE)
+        return jnp.where(max_abs(state.c) > 0, jnp.where(state.second, AXIS, CROSS), DONE)
 
-    def _enter(self, memory: Outer, point: Point, setting: Setting) -> Array:
-        flat = is_flat(project(memory.c, point.g), memory.opening, setting)
-        return jnp.where(flat, self._leave(memory), WITHIN)
+    def _enter(self, state: DirectionsPlanState, point: Point, setting: Setting) -> Array:
+        flat = is_flat(project(state.c, point.g), state.opening, setting)
+        return jnp.where(flat, self._leave(state), WITHIN)
 
-    def _go(self, memory: Outer, point: Point, stage: Array) -> Outer:
-        first = jnp.where(stage == CROSS, point.x, memory.first_minimiser)
-        return memory._replace(stage=stage.astype(jnp.int32), first_minimiser=first)
+    def _go(self, state: DirectionsPlanState, point: Point, stage: Array) -> DirectionsPlanState:
+        first = jnp.where(stage == CROSS, point.x, state.first_minimiser)
+        return state._replace(stage=stage.astype(jnp.int32), first_minimiser=first)
 
-    def aim(self, memory: Outer, point: Point) -> Leg:
-        stage, sweep, c = memory.stage, memory.sweep, memory.c
-        within = self.rule.direction(sweep.rule, project(c, point.g) / sweep.sigma, sweep.h)
-        inside = project(c, jnp.where(stage == WITHIN, within, sweep.u))
-        outside = jnp.where(stage == CROSS, -point.g, point.x - memory.first_minimiser)
-        exact = jnp.where(stage == WITHIN, self._is_exact(memory), stage != CROSS)
-        return Leg(jnp.where(stage <= CLOSE, inside, outside), exact, stage == CLOSE)
+    def propose(self, state: DirectionsPlanState, point: Point) -> PlannedSearch:
+        stage, hyperplane, c = state.stage, state.sweep, state.c
+        within = self.rule.direction(
+            hyperplane.rule, project(c, point.g) / hyperplane.sigma, hyperplane.h
+        )
+        inside = project(c, jnp.where(stage == WITHIN, within, hyperplane.u))
+        outside = jnp.where(stage == CROSS, -point.g, point.x - state.first_minimiser)
+        exact = jnp.where(stage == WITHIN, self._is_exact(state), stage != CROSS)
+        return PlannedSearch(jnp.where(stage <= CLOSE, inside, outside), exact, stage == CLOSE)
 
-    def needs_third(self, memory: Outer, step: Step, setting: Setting) -> Array:
-        flat = is_flat(project(memory.c, step.new.g), memory.opening, setting)
-        return (memory.stage == WITHIN) & ~flat
+    def needs_third(self, state: DirectionsPlanState, step: PlannedStep, setting: Setting) -> Array:
+        flat = is_flat(project(state.c, step.new.g), state.opening, setting)
+        return (state.stage == WITHIN) & ~flat
 
-    def ratio(self, memory: Outer, step: Step, setting: Setting) -> Array:
+    def ratio(self, state: DirectionsPlanState, step: PlannedStep, setting: Setting) -> Array:
         gradients = jnp.stack([step.old.g, step.third.g, step.new.g])
-        rows = jax.vmap(project, (None, 0))(memory.c, gradients)
+        rows = jax.vmap(project, (None, 0))(state.c, gradients)
         three = three_point_ratio(rows, step.fraction)
         # (2.3) fails on a line through the hyperplane's minimiser.
         ratio = jnp.where((three.sine > setting.eps**0.5) & (three.misfit < 0.01), three.sigma, 0)
         if not self.perfect:
             # u is conjugate to the step, but after nearly exact steps it is mostly rounding.
-            u = memory.sweep.u
+            u = state.sweep.u
             long = jnp.abs(dot(u, rows[0])) > 1e-3 * jnp.abs(dot(step.d, rows[0]))
             two = two_point_ratio(u, rows[0], rows[2])
             ratio = jnp.where(long & (two > 0), two, ratio)
-        return jnp.where(memory.stage == WITHIN, ratio, 0)
+        return jnp.where(state.stage == WITHIN, ratio, 0)
 
-    def _advance(self, memory: Outer, step: Step, setting: Setting) -> tuple[Sweep, Array]:
+    def _advance(
+        self, state: DirectionsPlanState, step: PlannedStep, setting: Setting
+    ) -> tuple[HyperplaneState, Array]:
         """A step of a subalgorithm. Also whether its run of conjugate directions must end."""
-        sweep, d = memory.sweep, step.d
+        hyperplane, d = state.sweep, step.d
         found = step.ratio > 0
-        sigma = jnp.where(found, step.ratio, 1) * sweep.sigma
-        w = project(memory.c, step.new.g) / sigma
-        y = w - project(memory.c, step.old.g) / sweep.sigma
-        curvature, steps = dot(d, y), sweep.steps + 1
-        h, u, over = w, sweep.u, ~(curvature > 0)
+        sigma = jnp.where(found, step.ratio, 1) * hyperplane.sigma
+        w = project(state.c, step.new.g) / sigma
+        y = w - project(state.c, step.old.g) / hyperplane.sigma
+        curvature, steps = dot(d, y), hyperplane.steps + 1
+        h, u, over = w, hyperplane.u, ~(curvature > 0)
         if not self.perfect:
-            h = sweep.h - y * divide(dot(d, sweep.h), curvature)  # (4.3), rescaled
+            h = hyperplane.h - y * divide(dot(d, hyperplane.h), curvature)  # (4.3), rescaled
             # Without a ratio, the closing search finishes this line instead.
             u = jnp.where(found & ~over, u - d * divide(dot(d, w), curvature), u + d)
-            over |= ~found | (steps % self._dimension(memory) == 0)
-        over |= is_flat(sigma * h, memory.opening, setting)
-        return Sweep(self.rule.learn(sweep.rule, d, y, h), sigma, h, u, steps), over
+            over |= ~found | (steps % self._dimension(state) == 0)
+        over |= is_flat(sigma * h, state.opening, setting)
+        return HyperplaneState(self.rule.learn(hyperplane.rule, d, y, h), sigma, h, u, steps), over
 
-    def learn(self, memory: Outer, step: Step, stuck: Array, setting: Setting) -> Outer:
-        point, stage, m = step.new, memory.stage, self._dimension(memory)
-        sweep, over = self._advance(memory, step, setting)
+    def learn(
+        self, state: DirectionsPlanState, step: PlannedStep, stuck: Array, setting: Setting
+    ) -> DirectionsPlanState:
+        point, stage, m = step.new, state.stage, self._dimension(state)
+        hyperplane, over = self._advance(state, step, setting)
         over |= stuck
-        w = project(memory.c, point.g)
-        near = max_abs(w) <= setting.eps**0.5 * memory.opening
-        enough = (near & (sweep.steps >= m)) | (sweep.steps >= PASSES * m)
-        leave = self._leave(memory)
+        w = project(state.c, point.g)
+        near = max_abs(w) <= setting.eps**0.5 * state.opening
+        enough = (near & (hyperplane.steps >= m)) | (hyperplane.steps >= PASSES * m)
+        leave = self._leave(state)
         if self.perfect:
             after_within = jnp.where(over | enough, leave, WITHIN)
         else:
-            arrived = is_flat(w, memory.opening, setting) | (m == 1)
-            arrived |= over & is_negligible(sweep.u, point.x, setting)
+            arrived = is_flat(w, state.opening, setting) | (m == 1)
+            arrived |= over & is_negligible(hyperplane.u, point.x, setting)
             after_within = jnp.where(arrived, leave, jnp.where(over, CLOSE, WITHIN))
 
         # After a closing step or a crossing, a subalgorithm starts anew.
-        closed = near | (sweep.steps >= PASSES * m) | stuck
-        passes = (memory.sweep.steps + m - 1) // m
-        fresh = self._fresh(memory, point, jnp.where(stage == CLOSE, passes * m, 0))
+        closed = near | (hyperplane.steps >= PASSES * m) | stuck
+        passes = (state.sweep.steps + m - 1) // m
+        fresh = self._fresh(state, point, jnp.where(stage == CLOSE, passes * m, 0))
         if self.reuse:
-            fresh = fresh._replace(rule=memory.sweep.rule)
-        memory = memory._replace(
-            sweep=select(stage == WITHIN, sweep, fresh), second=memory.second | (stage == CROSS)
+            fresh = fresh._replace(rule=state.sweep.rule)
+        state = state._replace(
+            sweep=select(stage == WITHIN, hyperplane, fresh), second=state.second | (stage == CROSS)
         )
-        entered = self._enter(memory, point, setting)
+        entered = self._enter(state, point, setting)
         following = jnp.stack([after_within, jnp.where(closed, leave, WITHIN), entered, DONE])
-        return self._go(memory, point, following[stage])
+        return self._go(state, point, following[stage])
 
 
 def _read_c(c: PyTree) -> Normal:
@@ -248,16 +262,16 @@ def extended_directions(
     12
     """
     inner = check_choice("inner", inner, ["variable_metric", "cg", "imperfect_cg", "projection"])
-    rule: Directions
+    rule: DirectionRule
     if inner in ("cg", "imperfect_cg"):
         if initial is not None:
             raise ValueError(
                 f"inner={inner!r} keeps no matrix, so it takes no initial. "
                 "Use 'variable_metric' or 'projection'."
             )
-        rule, fallback = ConjugateGradients(), cg(exact=exact)
+        rule, fallback = ConjugateGradientRule(), cg(exact=exact)
     else:
-        kind = VariableMetric if inner == "variable_metric" else Projection
+        kind = VariableMetricRule if inner == "variable_metric" else ProjectionRule
         rule = kind(initial=as_operator("initial", initial))
         fallback = bfgs(initial=initial, exact=exact)
     plan = DirectionsPlan(

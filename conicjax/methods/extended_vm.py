@@ -13,14 +13,14 @@ from conicjax.curvature.broyden import broyden_update
 from conicjax.curvature.hyperplane import first_matrix, rank_one_update, restricted_product
 from conicjax.methods.broyden import bfgs, broyden
 from conicjax.methods.cyclic import Cyclic
-from conicjax.methods.plan import Leg, Plan, Step, is_flat, is_negligible
+from conicjax.methods.plan import Plan, PlannedSearch, PlannedStep, is_flat, is_negligible
 from conicjax.models.extended import Model, Weights, check_model
 from conicjax.models.extended_fit import fit, quadratic_gradient
 from conicjax.models.extended_triangle import in_range, project, unit
-from conicjax.search.probes import scatter
+from conicjax.search.probes import hashed_vector
 
 
-class Metric(NamedTuple):
+class KnownPlanState(NamedTuple):
     h: Array  # tends to (σG)⁻¹, with the σ of the iterate
     c: Array
     normal: Array  # c over its length
@@ -46,68 +46,76 @@ class KnownPlan(Plan):
     def probes(self) -> int:
         return 3
 
-    def init(self, x: Array) -> Metric:
+    def init(self, x: Array) -> KnownPlanState:
         zero, none = jnp.zeros_like(x), jnp.zeros((), jnp.int32)
         h = jnp.zeros((x.size, x.size), x.dtype)
-        return Metric(h, zero, zero, zero, jnp.zeros((), x.dtype), none, jnp.zeros((), bool))
+        return KnownPlanState(
+            h, zero, zero, zero, jnp.zeros((), x.dtype), none, jnp.zeros((), bool)
+        )
 
     def offset(self, point: Point, seed: Array, which: Array) -> Array:
         down = -unit(in_range(point.g))
-        aside = unit(project(down, scatter(down, seed)))
+        aside = unit(project(down, hashed_vector(down, seed)))
         return jnp.stack([down, down / 2, aside / 2])[which]
 
     def fit(
-        self, memory: Metric, point: Point, probes: Point, setting: Setting
-    ) -> tuple[Metric, Array]:
+        self, state: KnownPlanState, point: Point, probes: Point, setting: Setting
+    ) -> tuple[KnownPlanState, Array]:
         points = jax.tree.map(lambda a, rows: jnp.concatenate([a[None], rows]), point, probes)
         c, holds = fit(self.model, points, setting.eps)
-        return memory._replace(c=c, normal=unit(in_range(c)), anchor=point.x), holds
+        return state._replace(c=c, normal=unit(in_range(c)), anchor=point.x), holds
 
-    def begin(self, memory: Metric, point: Point, bend: Array, setting: Setting) -> Metric:
-        kept = self.is_done(memory) & (memory.opening > 0)
-        memory = memory._replace(
-            h=jnp.where(kept, memory.h, first_matrix(self.initial, point.x, bend)),
+    def begin(
+        self, state: KnownPlanState, point: Point, bend: Array, setting: Setting
+    ) -> KnownPlanState:
+        kept = self.is_done(state) & (state.opening > 0)
+        state = state._replace(
+            h=jnp.where(kept, state.h, first_matrix(self.initial, point.x, bend)),
             opening=max_abs(point.g),
-            left=jnp.full_like(memory.left, self.steps(point.x.size)),
+            left=jnp.full_like(state.left, self.steps(point.x.size)),
             informed=kept | (self.initial is not None),
         )
-        return self._skip(memory, point, jnp.zeros((), bool), setting)
+        return self._skip(state, point, jnp.zeros((), bool), setting)
 
-    def is_done(self, memory: Metric) -> Array:
-        return memory.left == 0
+    def is_done(self, state: KnownPlanState) -> Array:
+        return state.left == 0
 
-    def _skip(self, memory: Metric, point: Point, stuck: Array, setting: Setting) -> Metric:
+    def _skip(
+        self, state: KnownPlanState, point: Point, stuck: Array, setting: Setting
+    ) -> KnownPlanState:
         """The singular case: on the axis early, go straight to the last step."""
-        early = stuck | is_flat(project(memory.normal, point.g), memory.opening, setting)
-        return memory._replace(left=jnp.where(early, jnp.minimum(memory.left, 1), memory.left))
+        early = stuck | is_flat(project(state.normal, point.g), state.opening, setting)
+        return state._replace(left=jnp.where(early, jnp.minimum(state.left, 1), state.left))
 
-    def direction(self, memory: Metric, point: Point) -> Array:
+    def direction(self, state: KnownPlanState, point: Point) -> Array:
         """(2.6): within the hyperplane, and at last −Hg, with g parallel to c."""
-        c = jnp.where(memory.left > 1, memory.normal, 0)
-        return -project(c, restricted_product(memory.h, c, project(c, point.g)))
+        c = jnp.where(state.left > 1, state.normal, 0)
+        return -project(c, restricted_product(state.h, c, project(c, point.g)))
 
-    def admits(self, memory: Metric, x: Array) -> Array:
-        return self.model.admits(dot(memory.c, x - memory.anchor))
+    def admits(self, state: KnownPlanState, x: Array) -> Array:
+        return self.model.admits(dot(state.c, x - state.anchor))
 
-    def _weights(self, memory: Metric, point: Point) -> Weights:
-        return self.model.weights(point, dot(memory.c, point.x - memory.anchor))
+    def _weights(self, state: KnownPlanState, point: Point) -> Weights:
+        return self.model.weights(point, dot(state.c, point.x - state.anchor))
 
-    def ratio(self, memory: Metric, step: Step, setting: Setting) -> Array:
-        old, new = self._weights(memory, step.old), self._weights(memory, step.new)
-        found = old.valid & new.valid & ((memory.left > 1) | (max_abs(memory.c) == 0))
+    def ratio(self, state: KnownPlanState, step: PlannedStep, setting: Setting) -> Array:
+        old, new = self._weights(state, step.old), self._weights(state, step.new)
+        found = old.valid & new.valid & ((state.left > 1) | (max_abs(state.c) == 0))
         return divide(new.sigma, old.sigma, found)
 
-    def learn(self, memory: Metric, step: Step, stuck: Array, setting: Setting) -> Metric:
-        c, old, new = memory.c, self._weights(memory, step.old), self._weights(memory, step.new)
+    def learn(
+        self, state: KnownPlanState, step: PlannedStep, stuck: Array, setting: Setting
+    ) -> KnownPlanState:
+        c, old, new = state.c, self._weights(state, step.old), self._weights(state, step.new)
         # (2.7), times the new σ.
         change = quadratic_gradient(step.new.g, new, c) - quadratic_gradient(step.old.g, old, c)
-        h = self.update(divide(old.sigma, new.sigma) * memory.h, step.d, new.sigma * change)
+        h = self.update(divide(old.sigma, new.sigma) * state.h, step.d, new.sigma * change)
         telling = old.valid & new.valid & ~is_negligible(step.d, step.new.x, setting)
-        h = jnp.where(telling & jnp.all(jnp.isfinite(h)), h, memory.h)
-        return self._skip(memory._replace(h=h, left=memory.left - 1), step.new, stuck, setting)
+        h = jnp.where(telling & jnp.all(jnp.isfinite(h)), h, state.h)
+        return self._skip(state._replace(h=h, left=state.left - 1), step.new, stuck, setting)
 
-    def inverse_hessian(self, memory: Metric, v: Array) -> Array:
-        return matmul(memory.h, v)
+    def inverse_hessian(self, state: KnownPlanState, v: Array) -> Array:
+        return matmul(state.h, v)
 
 
 class VariableMetricPlan(KnownPlan):
@@ -121,9 +129,9 @@ class VariableMetricPlan(KnownPlan):
     def update(self, h: Array, d: Array, y: Array) -> Array:
         return broyden_update(h, d, y, self.theta)
 
-    def aim(self, memory: Metric, point: Point) -> Leg:
-        direction = self.direction(memory, point)
-        return Leg(direction, jnp.ones((), bool), memory.informed)
+    def propose(self, state: KnownPlanState, point: Point) -> PlannedSearch:
+        direction = self.direction(state, point)
+        return PlannedSearch(direction, jnp.ones((), bool), state.informed)
 
 
 class ProjectionFreePlan(KnownPlan):
@@ -135,11 +143,11 @@ class ProjectionFreePlan(KnownPlan):
     def update(self, h: Array, d: Array, y: Array) -> Array:
         return rank_one_update(h, d, y)
 
-    def aim(self, memory: Metric, point: Point) -> Leg:
+    def propose(self, state: KnownPlanState, point: Point) -> PlannedSearch:
         # After n − 1 updates the unit step (3.7) lands on the axis. For c = 0 that takes n.
-        landing = memory.left == jnp.where(max_abs(memory.c) > 0, 2, 1)
-        direction = self.direction(memory, point)
-        return Leg(direction, memory.left == 1, landing | memory.informed)
+        landing = state.left == jnp.where(max_abs(state.c) > 0, 2, 1)
+        direction = self.direction(state, point)
+        return PlannedSearch(direction, state.left == 1, landing | state.informed)
 
 
 def extended_vm(

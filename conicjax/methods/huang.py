@@ -7,7 +7,7 @@ import numpy as np
 from conicjax.core.checks import check_choice, check_flag, check_number
 from conicjax.core.method import Method
 from conicjax.core.operator import as_operator
-from conicjax.curvature.huang import MEMBERS, Huang, Member
+from conicjax.curvature.huang import MEMBERS, Coefficients, Huang
 from conicjax.curvature.shift import as_shift
 from conicjax.methods.descent import Descent
 from conicjax.search.exact import Exact
@@ -18,7 +18,7 @@ SELF_CORRECTING = ("bfgs", "hoshino", "sr1")
 
 
 def huang(
-    member: str | Member = "bfgs",
+    member: str | Coefficients = "bfgs",
     rho: Any = 1.0,
     shift: int | None = None,
     *,

@@ -6,8 +6,8 @@ from conicjax.core.checks import check_flag, check_size
 from conicjax.core.method import Method
 from conicjax.core.operator import as_operator
 from conicjax.curvature.rescaled import Rescaled
-from conicjax.curvature.storage import Limited
-from conicjax.methods.projected import Projected
+from conicjax.curvature.storage import LimitedStorage
+from conicjax.methods.projected import ProjectedDescent
 from conicjax.search.exact import Exact
 from conicjax.search.wolfe import Wolfe
 
@@ -21,7 +21,7 @@ def lbfgs(memory: int = 10, *, initial: Any = None, exact: bool = False) -> Meth
             `inverse_hessian` returns.
         exact: search exactly, which ends in n steps on a quadratic.
     """
-    storage = Limited(memory=check_size("memory", memory, 1))
+    storage = LimitedStorage(memory=check_size("memory", memory, 1))
     curvature = Rescaled(storage=storage, initial=as_operator("initial", initial))
     search = Exact() if check_flag("exact", exact) else Wolfe()
-    return Projected(name="lbfgs", curvature=curvature, search=search)
+    return ProjectedDescent(name="lbfgs", curvature=curvature, search=search)

@@ -15,7 +15,7 @@ from conicjax.core.method import Point, Setting
 from conicjax.jaxtools.module import Module
 
 
-class Leg(NamedTuple):
+class PlannedSearch(NamedTuple):
     """The next search. Its direction may have either sign."""
 
     direction: Array
@@ -23,7 +23,7 @@ class Leg(NamedTuple):
     unit: Array  # try a step length of 1 first; else the direction has no scale
 
 
-class Step(NamedTuple):
+class PlannedStep(NamedTuple):
     old: Point
     new: Point
     third: Point  # at old.x + fraction · d
@@ -31,7 +31,7 @@ class Step(NamedTuple):
     ratio: Array  # σ at the new point over σ at the old, or 0 if that is not known
 
     @classmethod
-    def blank(cls, point: Point) -> "Step":
+    def blank(cls, point: Point) -> "PlannedStep":
         zero = jnp.zeros_like(point.f)
         return cls(point, point, point, zero, zero)
 
@@ -41,7 +41,7 @@ class Step(NamedTuple):
 
 
 class Plan(Module):
-    """Its state, the *memory*, follows the rules for the state of a method."""
+    """Its state follows the rules for the state of a method."""
 
     @property
     def probes(self) -> int:
@@ -55,38 +55,38 @@ class Plan(Module):
         """Where a probe lies from the iterate, for a probe length of 1."""
         raise NotImplementedError
 
-    def fit(self, memory: Any, point: Point, probes: Point, setting: Setting) -> tuple[Any, Array]:
-        """The memory with a new c, and whether the model holds."""
+    def fit(self, state: Any, point: Point, probes: Point, setting: Setting) -> tuple[Any, Array]:
+        """The state with a new c, and whether the model holds."""
         raise NotImplementedError
 
-    def begin(self, memory: Any, point: Point, bend: Array, setting: Setting) -> Any:
-        """The memory for a new cycle. `bend` is a guess at the curvature of F."""
+    def begin(self, state: Any, point: Point, bend: Array, setting: Setting) -> Any:
+        """The state for a new cycle. `bend` is a guess at the curvature of F."""
         raise NotImplementedError
 
-    def is_done(self, memory: Any) -> Array:
+    def is_done(self, state: Any) -> Array:
         """Whether the cycle has run to its end."""
         raise NotImplementedError
 
-    def aim(self, memory: Any, point: Point) -> Leg:
+    def propose(self, state: Any, point: Point) -> PlannedSearch:
         raise NotImplementedError
 
-    def admits(self, memory: Any, x: Array) -> Array:
+    def admits(self, state: Any, x: Array) -> Array:
         """Whether x is in the model's domain. A trial outside counts as too long."""
         return jnp.ones((), bool)
 
-    def needs_third(self, memory: Any, step: Step, setting: Setting) -> Array:
+    def needs_third(self, state: Any, step: PlannedStep, setting: Setting) -> Array:
         """Whether a step with no ratio and no third point is worth a probe at its middle."""
         return jnp.zeros((), bool)
 
-    def ratio(self, memory: Any, step: Step, setting: Setting) -> Array:
+    def ratio(self, state: Any, step: PlannedStep, setting: Setting) -> Array:
         """σ₊/σ for a step or trial within a hyperplane, or 0 if it cannot be found."""
         raise NotImplementedError
 
-    def learn(self, memory: Any, step: Step, stuck: Array, setting: Setting) -> Any:
-        """The memory after a step. If `stuck`, the next steps must leave the hyperplane."""
+    def learn(self, state: Any, step: PlannedStep, stuck: Array, setting: Setting) -> Any:
+        """The state after a step. If `stuck`, the next steps must leave the hyperplane."""
         raise NotImplementedError
 
-    def inverse_hessian(self, memory: Any, v: Array) -> Array | None:
+    def inverse_hessian(self, state: Any, v: Array) -> Array | None:
         return None
 
 

@@ -11,11 +11,11 @@ from jax import Array
 
 from conicjax.core.box import free_gradient
 from conicjax.core.method import Point, Setting
-from conicjax.curvature.base import Aim, Move
+from conicjax.curvature.base import Move, Proposal
 from conicjax.methods.descent import Descent, DescentState
 
 
-class Projected(Descent):
+class ProjectedDescent(Descent):
     """Without a box this is `Descent`, operation for operation."""
 
     def ask(self, state: DescentState, setting: Setting) -> Array:
@@ -27,22 +27,22 @@ class Projected(Descent):
             return direction
         return jnp.where(setting.box.blocks(point.x, direction), 0, direction)
 
-    def _lesson(self, move: Move, setting: Setting) -> Move:
+    def _free_move(self, move: Move, setting: Setting) -> Move:
         if setting.box is None:
             return move
         held = setting.box.blocks(move.old.x, move.direction)
         return move._replace(new=move.new._replace(g=jnp.where(held, move.old.g, move.new.g)))
 
-    def _aim(self, curvature: Any, point: Point, setting: Setting) -> Aim:
+    def _propose(self, curvature: Any, point: Point, setting: Setting) -> Proposal:
         if (box := setting.box) is None:
-            return super()._aim(curvature, point, setting)
+            return super()._propose(curvature, point, setting)
         steepest = self.curvature.steepest(curvature, point.g)
         bound = box.blocks(point.x + steepest, steepest)
-        aim = self.curvature.aim(curvature, point._replace(g=jnp.where(bound, 0, point.g)))
-        direction = jnp.where(bound, steepest, aim.direction)
-        return aim._replace(direction=jnp.where(box.blocks(point.x, direction), 0, direction))
+        proposal = self.curvature.propose(curvature, point._replace(g=jnp.where(bound, 0, point.g)))
+        direction = jnp.where(bound, steepest, proposal.direction)
+        return proposal._replace(direction=jnp.where(box.blocks(point.x, direction), 0, direction))
 
-    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Aim:
+    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Proposal:
         free = point._replace(g=free_gradient(setting.box, point.x, point.g))
         return super()._restart(curvature, free, drop, setting)
 

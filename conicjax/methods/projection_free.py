@@ -10,13 +10,19 @@ from conicjax.core.checks import check_choice, check_flag
 from conicjax.core.method import Method
 from conicjax.core.operator import as_operator
 from conicjax.curvature.carried import RULES
-from conicjax.curvature.projection_free import Basic, Inverse, Product, Projected, ProjectionFree
+from conicjax.curvature.projection_free import (
+    BasicForm,
+    InverseForm,
+    ProductForm,
+    ProjectedForm,
+    ProjectionFree,
+)
 from conicjax.jaxtools.tracing import is_traced
 from conicjax.methods.descent import Descent, DescentState
 from conicjax.search.goldstein import Goldstein
 from conicjax.search.wolfe import Wolfe
 
-_FORMS = {"basic": Basic, "inverse": Inverse, "product": Product}
+_FORMS = {"basic": BasicForm, "inverse": InverseForm, "product": ProductForm}
 
 
 def read_curvature(rule: Any, initial: Any, exact: Any) -> dict[str, Any]:
@@ -95,4 +101,4 @@ def davidon(rule: int = 5, *, initial: Any = None, exact: bool = False) -> Metho
     >>> cj.minimize(problem.fun, problem.x0, method="davidon").x.round(4).tolist()
     [1.0, 1.0]
     """
-    return _descent("davidon", Projected(**read_curvature(rule, initial, exact)))
+    return _descent("davidon", ProjectedForm(**read_curvature(rule, initial, exact)))

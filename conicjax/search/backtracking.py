@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.jaxtools.module import static
-from conicjax.search.base import Line, Search, Verdict
+from conicjax.search.base import Line, Search, SearchInfo
 
 
-class Retreat(NamedTuple):
+class BacktrackingState(NamedTuple):
     t: Array
     line: Line
     trials: Array
@@ -20,10 +20,12 @@ class Backtracking(Search):
 
     max_trials: int = static(default=30)
 
-    def start(self, line: Line) -> Retreat:
-        return Retreat(line.t, line, jnp.zeros((), jnp.int32))
+    def start(self, line: Line) -> BacktrackingState:
+        return BacktrackingState(line.t, line, jnp.zeros((), jnp.int32))
 
-    def tell(self, state: Retreat, f: Array, slope: Array, noise: Array) -> tuple[Retreat, Verdict]:
+    def tell(
+        self, state: BacktrackingState, f: Array, slope: Array, noise: Array
+    ) -> tuple[BacktrackingState, SearchInfo]:
         line = state.line
         # Within rounding of the old value, the slope alone tells whether f fell.
         accepted = jnp.where(
@@ -35,4 +37,4 @@ class Backtracking(Search):
         far = ~jnp.isfinite(f) | (slope > -9 * line.slope)
         t, trials = jnp.where(far, 0.1 * state.t, 0.5 * state.t), state.trials + 1
         failed = ~accepted & ((t <= line.resolution) | (trials >= self.max_trials))
-        return Retreat(t, line, trials), Verdict(accepted, failed)
+        return BacktrackingState(t, line, trials), SearchInfo(accepted, failed)

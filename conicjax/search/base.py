@@ -17,7 +17,7 @@ class Line(NamedTuple):
     picky: Array  # go on to the minimiser of the fitted model, even from an acceptable trial
 
 
-class Verdict(NamedTuple):
+class SearchInfo(NamedTuple):
     accepted: Array
     failed: Array
 
@@ -28,6 +28,6 @@ class Search(Module):
     def start(self, line: Line) -> Any:
         raise NotImplementedError
 
-    def tell(self, state: Any, f: Array, slope: Array, noise: Array) -> tuple[Any, Verdict]:
+    def tell(self, state: Any, f: Array, slope: Array, noise: Array) -> tuple[Any, SearchInfo]:
         """Take in the value and slope at `state.t`. A rise in f below `noise` may be rounding."""
         raise NotImplementedError

@@ -8,11 +8,11 @@ from jax import Array
 from conicjax.core.linalg import epsilon
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select, static
-from conicjax.search.base import Line, Search, Verdict
+from conicjax.search.base import Line, Search, SearchInfo
 from conicjax.search.interpolation import Trial, interpolate
 
 
-class Bracket(NamedTuple):
+class BracketState(NamedTuple):
     t: Array
     line: Line
     low: Trial  # the lowest trial that still slopes down; at first, t = 0
@@ -33,22 +33,24 @@ class BracketSearch(Search):
     # Where a short step promises less than this many times the noise, as much may be rounding.
     leeway: float = static(default=1.0)
 
-    def acceptable(self, state: Bracket, trial: Trial, noise: Array) -> Array:
+    def acceptable(self, state: BracketState, trial: Trial, noise: Array) -> Array:
         """Whether to stop at a trial that lowers f enough."""
         raise NotImplementedError
 
-    def start(self, line: Line) -> Bracket:
+    def start(self, line: Line) -> BracketState:
         origin = Trial(jnp.zeros_like(line.f), line.f, line.slope)
         no = jnp.zeros((), bool)
-        return Bracket(line.t, line, origin, origin, jnp.zeros((), jnp.int32), no, no)
+        return BracketState(line.t, line, origin, origin, jnp.zeros((), jnp.int32), no, no)
 
-    def margin(self, state: Bracket) -> Array:
+    def margin(self, state: BracketState) -> Array:
         """How close to the low end of the bracket the next trial may lie."""
         return jnp.where(state.line.picky & ~state.fitted, 1e-6, self.clearance).astype(
             state.t.dtype
         )
 
-    def tell(self, state: Bracket, f: Array, slope: Array, noise: Array) -> tuple[Bracket, Verdict]:
+    def tell(
+        self, state: BracketState, f: Array, slope: Array, noise: Array
+    ) -> tuple[BracketState, SearchInfo]:
         line, trial = state.line, Trial(state.t, f, slope)
         if self.leeway != 1:
             wide = self.leeway * noise
@@ -76,9 +78,13 @@ class BracketSearch(Search):
         settling = spent & (low.f < line.f - noise) & ~state.settling
         failed = ~accepted & (state.settling | (spent & ~settling))
         t = jnp.where(settling, low.t, t)
-        return Bracket(t, line, low, high, trials, fitted, settling), Verdict(accepted, failed)
+        return BracketState(t, line, low, high, trials, fitted, settling), SearchInfo(
+            accepted, failed
+        )
 
-    def _next(self, state: Bracket, low: Trial, high: Trial, noise: Array) -> tuple[Array, Array]:
+    def _next(
+        self, state: BracketState, low: Trial, high: Trial, noise: Array
+    ) -> tuple[Array, Array]:
         bracketed, finite = high.t > 0, jnp.isfinite(high.f)
         near = select(bracketed, low, state.low)
         far = select(bracketed & finite, high, low)

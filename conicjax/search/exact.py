@@ -6,7 +6,7 @@ from jax import Array
 from conicjax.core.linalg import epsilon
 from conicjax.jaxtools.module import static
 from conicjax.search.base import Line
-from conicjax.search.bracket import Bracket, BracketSearch
+from conicjax.search.bracket import BracketSearch, BracketState
 from conicjax.search.interpolation import Trial
 
 
@@ -15,16 +15,16 @@ class Exact(BracketSearch):
 
     max_trials: int = static(default=60)
 
-    def start(self, line: Line) -> Bracket:
+    def start(self, line: Line) -> BracketState:
         return super().start(line._replace(picky=jnp.ones((), bool)))
 
-    def margin(self, state: Bracket) -> Array:
+    def margin(self, state: BracketState) -> Array:
         # The root is soon next to one end, so the margin must not hold the trials off it.
         # Every fourth trial keeps its distance, which shrinks the bracket if the models mislead.
         tiny = 4 * epsilon(state.t)
         return jnp.where(state.trials % 4 == 3, 0.1, tiny).astype(state.t.dtype)
 
-    def acceptable(self, state: Bracket, trial: Trial, noise: Array) -> Array:
+    def acceptable(self, state: BracketState, trial: Trial, noise: Array) -> Array:
         eps = epsilon(trial.t)
         flat = jnp.abs(trial.slope) <= -(eps**0.75) * state.line.slope
         # The secant's correction to t, from the start of the line, is too small to move x.

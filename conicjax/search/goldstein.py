@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.search.bracket import Bracket, BracketSearch
+from conicjax.search.bracket import BracketSearch, BracketState
 from conicjax.search.interpolation import Trial
 
 MARGIN = 0.01  # step 21 of Lukšan's Algorithm 6.1
@@ -12,7 +12,7 @@ MARGIN = 0.01  # step 21 of Lukšan's Algorithm 6.1
 class Goldstein(BracketSearch):
     """Accepts a fall in f between 1% and 99% of what the first slope predicts."""
 
-    def acceptable(self, state: Bracket, trial: Trial, noise: Array) -> Array:
+    def acceptable(self, state: BracketState, trial: Trial, noise: Array) -> Array:
         line = state.line
         fall, predicted = line.f - trial.f, -trial.t * line.slope
         # Where rounding hides the fall, the mean of the two slopes stands in for it.

@@ -18,7 +18,7 @@ from conicjax.search.line import first_length
 RESIZES = 8
 
 
-def scatter(like: Array, seed: Array) -> Array:
+def hashed_vector(like: Array, seed: Array) -> Array:
     """A vector with entries spread over (−1, 1): a hash of their positions and the seed."""
     bits = jnp.arange(like.size, dtype=jnp.uint32) + seed.astype(jnp.uint32) * jnp.uint32(
         0x632BE5AB

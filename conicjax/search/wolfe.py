@@ -5,7 +5,7 @@ from jax import Array
 
 from conicjax.core.linalg import epsilon
 from conicjax.jaxtools.module import static
-from conicjax.search.bracket import Bracket, BracketSearch
+from conicjax.search.bracket import BracketSearch, BracketState
 from conicjax.search.interpolation import Trial
 
 
@@ -15,7 +15,7 @@ class Wolfe(BracketSearch):
     curvature: float = static(default=0.9)
     strong: bool = static(default=False)  # bound an uphill slope likewise
 
-    def acceptable(self, state: Bracket, trial: Trial, noise: Array) -> Array:
+    def acceptable(self, state: BracketState, trial: Trial, noise: Array) -> Array:
         steepness = jnp.abs(trial.slope) if self.strong else -trial.slope
         flattened = steepness <= -self.curvature * state.line.slope
         level = jnp.abs(trial.slope) <= -(epsilon(trial.t) ** 0.64) * state.line.slope

@@ -11,7 +11,13 @@ from hypothesis import strategies as st
 
 from conicjax.curvature import carried
 from conicjax.curvature.cholesky import modify_cholesky
-from conicjax.curvature.projection_free import Basic, Carried, Inverse, Product, Projected
+from conicjax.curvature.projection_free import (
+    BasicForm,
+    InverseForm,
+    ProductForm,
+    ProjectedForm,
+    ProjectionFreeState,
+)
 
 N, CASES = 6, 200
 every_rule = pytest.mark.parametrize("rule", carried.RULES)
@@ -47,7 +53,9 @@ def learner(kind, rule):
     model = kind(rule=rule, exact=True)
 
     def learn(matrix, diagonal, z, d, gd, y):
-        state = model.learn_step(Carried(matrix, z, diagonal, jnp.asarray(False)), d, gd, y)
+        state = model.learn_step(
+            ProjectionFreeState(matrix, z, diagonal, jnp.asarray(False)), d, gd, y
+        )
         return state.matrix, state.z, model.hessian_diagonal(state), state.first
 
     return jax.jit(jax.vmap(learn))
@@ -56,11 +64,11 @@ def learner(kind, rule):
 def learn(kind, rule, h=H, u=U, d=D, y=Y):
     """H⁺, the carried z, the diagonal of G⁺, and whether the model restarted."""
     g = np.linalg.inv(h)
-    matrix = {Inverse: np.linalg.cholesky(g), Product: np.linalg.cholesky(h)}.get(kind, h)
+    matrix = {InverseForm: np.linalg.cholesky(g), ProductForm: np.linalg.cholesky(h)}.get(kind, h)
     given = (matrix, np.diagonal(g, axis1=1, axis2=2), times(g, u), d, times(g, d), y)
     matrix, *rest = jax.device_get(learner(kind, rule)(*given))
     square = matrix @ matrix.swapaxes(1, 2)
-    return {Inverse: np.linalg.inv(square), Product: square}.get(kind, matrix), *rest
+    return {InverseForm: np.linalg.inv(square), ProductForm: square}.get(kind, matrix), *rest
 
 
 def raw_scalars():
@@ -96,7 +104,7 @@ def test_table_1_on_a_case_worked_in_fractions(rule):
 
 @every_rule
 def test_secant_condition_definiteness_spectrum_and_carried_vector(rule):
-    h, z, diagonal, restarted = learn(Basic, rule)
+    h, z, diagonal, restarted = learn(BasicForm, rule)
     beta, delta, _, a, b, u_next, _ = raw_scalars()
     # With a fresh u, B + D has the sign of y·d.
     np.testing.assert_array_equal(restarted, (b <= 0) & (dots(D, Y) <= 0))
@@ -124,7 +132,7 @@ def test_secant_condition_definiteness_spectrum_and_carried_vector(rule):
 
 def test_no_scanned_phi_beats_rule_5_or_rescues_a_negative_b_plus_d():
     beta, _, tau, _, b, u_next, v = raw_scalars()
-    best = spectrum(learn(Basic, 5)[0])
+    best = spectrum(learn(BasicForm, 5)[0])
     for factor in np.r_[-np.geomspace(1e-3, 1e3, 25), 0, np.geomspace(1e-3, 1e3, 25)]:
         phi = (factor * tau**2 / np.abs(b))[:, None, None]
         values = spectrum(H + (outers(v, v) - phi * outers(u_next, u_next)) / beta[:, None, None])
@@ -147,20 +155,25 @@ def classical(rule, h, d, y):
 @pytest.mark.parametrize("rule", [1, 2, 3])
 def test_with_nothing_carried_the_first_rules_are_dfp_bfgs_and_hoshino(rule):
     convex = dots(D, Y) > 0
-    h = learn(Basic, rule, u=0 * U)[0]
+    h = learn(BasicForm, rule, u=0 * U)[0]
     np.testing.assert_allclose(h[convex], classical(rule, H, D, Y)[convex], atol=1e-8)
 
 
-FORMS = [(Inverse, 5), (Product, 5), (Product, 4), *((Projected, rule) for rule in range(1, 6))]
+FORMS = [
+    (InverseForm, 5),
+    (ProductForm, 5),
+    (ProductForm, 4),
+    *((ProjectedForm, rule) for rule in range(1, 6)),
+]
 
 
 @pytest.mark.parametrize(("kind", "rule"), FORMS)
 def test_the_forms_agree(kind, rule):
-    for ours, basic in zip(learn(kind, rule), learn(Basic, rule), strict=True):
+    for ours, basic in zip(learn(kind, rule), learn(BasicForm, rule), strict=True):
         np.testing.assert_allclose(ours, basic, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [Basic, Inverse, Product, Projected])
+@pytest.mark.parametrize("kind", [BasicForm, InverseForm, ProductForm, ProjectedForm])
 def test_breakdowns(kind):
     hy, gd = times(H, Y), times(G, D)
     convex = dots(D, Y) > 0
@@ -192,7 +205,7 @@ def test_n_updates_with_inexact_steps_learn_a_quadratic(rule):
         s = -times(h, g)
         length = -dots(g, s) / dots(s, times(hessian, s)) * rng.uniform(0.3, 1.7, CASES)
         d = length[:, None] * s
-        h, z, *_ = learn(Basic, rule, h, u, d, times(hessian, d))
+        h, z, *_ = learn(BasicForm, rule, h, u, d, times(hessian, d))
         u, g = times(h, z), g + times(hessian, d)
     errors = np.linalg.norm(h @ hessian - np.eye(N), 2, axis=(1, 2))
     assert np.median(errors) < 1e-8
@@ -215,7 +228,7 @@ def test_a_cholesky_factor_is_modified_as_if_factored_afresh(case, sign, size):
 
 
 def test_the_inverse_form_neither_factors_nor_multiplies_matrices():
-    n, model = 50, Inverse()
+    n, model = 50, InverseForm()
     x = jnp.ones(n)
     state = model.init(x)
     text = str(jax.make_jaxpr(model.learn_step)(state, x, x, x))

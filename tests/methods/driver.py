@@ -26,11 +26,11 @@ def drive(method, fun, x0, args, steps=BUDGET):
         run, step, spent, _ = carry
         x = method.ask(run.state, setting)
         point = Point(x, *jax.value_and_grad(fun)(x, *args)).screened()
-        state, report = method.tell(run.state, point, setting)
-        step += report.stepped
-        row = jnp.where(report.stepped, step, BUDGET)
+        state, info = method.tell(run.state, point, setting)
+        step += info.stepped
+        row = jnp.where(info.stepped, step, BUDGET)
         run = Run(run.x.at[row].set(x), run.evaluations.at[row].set(spent + 1), state)
-        return run, step, spent + 1, report.stalled
+        return run, step, spent + 1, info.stalled
 
     def unfinished(carry):
         _, step, spent, stalled = carry

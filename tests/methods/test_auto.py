@@ -12,7 +12,7 @@ from conicjax.core.method import Point
 from conicjax.curvature.base import Move
 from conicjax.curvature.corrections import corrected_pair, value_factor
 from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
-from conicjax.curvature.storage import Dense, Limited, Pair
+from conicjax.curvature.storage import DenseStorage, LimitedStorage, SecantPair
 
 seeds = st.integers(0, 2**31)
 
@@ -22,7 +22,7 @@ def spd(rng, n):
     return factor @ factor.T + np.eye(n)
 
 
-@pytest.mark.parametrize(("storage", "kept"), [(Dense(), 7), (Limited(memory=3), 3)])
+@pytest.mark.parametrize(("storage", "kept"), [(DenseStorage(), 7), (LimitedStorage(memory=3), 3)])
 @given(seed=seeds)
 def test_a_storage_holds_the_bfgs_matrix_of_its_pairs(storage, kept, seed):
     rng, n = np.random.default_rng(seed), 5
@@ -31,7 +31,7 @@ def test_a_storage_holds_the_bfgs_matrix_of_its_pairs(storage, kept, seed):
     for k in range(10):
         s = rng.normal(size=n)
         y, rejected, clear = spd(rng, n) @ s, k == 7, k == 2
-        state = storage.add(state, Pair(s, y, jnp.asarray(0.0 if rejected else s @ y)), clear)
+        state = storage.add(state, SecantPair(s, y, jnp.asarray(0.0 if rejected else s @ y)), clear)
         pairs = ([] if clear else pairs) + ([] if rejected else [(s, y)])
     h = np.diag(diagonal)
     for s, y in pairs[-kept:]:
@@ -53,7 +53,7 @@ def test_on_a_quadratic_a_corrected_pair_is_conjugate_and_still_a_secant(seed):
     hessian, (x, s, last) = spd(rng, 4), rng.normal(size=(3, 4))
     old, new = (Point(z, z @ hessian @ z / 2, hessian @ z) for z in (x, x + s))
     move = Move(old, new, s, 1.0, 0.0)
-    pair, _ = corrected_pair(move, Pair(last, hessian @ last, last @ hessian @ last))
+    pair, _ = corrected_pair(move, SecantPair(last, hessian @ last, last @ hessian @ last))
     np.testing.assert_allclose(pair.s @ hessian @ last, 0, atol=1e-9)
     np.testing.assert_allclose(pair.y, hessian @ pair.s, atol=1e-9)
     np.testing.assert_allclose(pair.b, pair.s @ pair.y)
@@ -72,7 +72,7 @@ def test_the_diagonal_learns_a_separable_hessian(wary):
     diagonal = guess_diagonal(jnp.ones(20), jnp.ones(20))
     for _ in range(60):
         s = rng.normal(size=20) / np.sqrt(hessian)
-        diagonal = learn_diagonal(diagonal, Pair(s, hessian * s, s @ (hessian * s)), wary)
+        diagonal = learn_diagonal(diagonal, SecantPair(s, hessian * s, s @ (hessian * s)), wary)
     np.testing.assert_allclose(diagonal.d * hessian, 1, rtol=0.01)
 
 
@@ -81,7 +81,7 @@ def test_a_diagonal_that_is_only_noise_is_flattened():
     diagonal = Diagonal(jnp.exp(0.2 * rng.normal(size=500)), jnp.zeros(()))
     for s in rng.normal(size=(10, 500)):
         y = 2.5 * s - np.roll(s, 1) - np.roll(s, -1)
-        diagonal = learn_diagonal(diagonal, Pair(s, y, s @ y), wary=True)
+        diagonal = learn_diagonal(diagonal, SecantPair(s, y, s @ y), wary=True)
     assert np.std(np.log(diagonal.d)) < 0.03
 
 

@@ -30,7 +30,7 @@ def line_minimiser(x, d, quartic):
 
 
 _init = jax.jit(lambda curvature, x: curvature.init(x))
-_aim = jax.jit(lambda curvature, state, point: curvature.aim(state, point).direction)
+_propose = jax.jit(lambda curvature, state, point: curvature.propose(state, point).direction)
 _learn = jax.jit(lambda curvature, state, move: curvature.learn(state, move))
 
 
@@ -41,7 +41,7 @@ def iterates(member, shift=NO_SHIFT, *, n=5, quartic=1.0, rho=1.0, h0=None, fixe
     state, path = _init(cj.huang(exact=True).curvature, point.x), [point.x]
     state = state if h0 is None else state._replace(h=jnp.asarray(h0))
     for _ in range(steps):
-        d = np.asarray(_aim(cj.huang(rho=rho).curvature, state, point))
+        d = np.asarray(_propose(cj.huang(rho=rho).curvature, state, point))
         t = line_minimiser(point.x, d, quartic)
         assert t > 0
         move = Move(point, point := bowl(point.x + t * d, quartic), d, t, 2e-12 * point.f)

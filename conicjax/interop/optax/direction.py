@@ -16,7 +16,7 @@ from conicjax.interop.optax import call
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import select
 from conicjax.methods.descent import Descent
-from conicjax.search.base import Line, Search, Verdict
+from conicjax.search.base import Line, Search, SearchInfo
 from conicjax.search.wolfe import Wolfe
 
 
@@ -33,8 +33,8 @@ class CallersSearch(Search):
 
     def tell(
         self, state: CallersSearchState, f: Array, slope: Array, noise: Array
-    ) -> tuple[CallersSearchState, Verdict]:
-        return state, Verdict(accepted=~state.failed, failed=state.failed)
+    ) -> tuple[CallersSearchState, SearchInfo]:
+        return state, SearchInfo(accepted=~state.failed, failed=state.failed)
 
 
 class ScaleByMethodState(NamedTuple):

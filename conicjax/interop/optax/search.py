@@ -65,9 +65,9 @@ def _begin(updates: PyTree, params: PyTree, value: Any, grad: PyTree) -> tuple[R
 def _tell(ray: Ray, progress: SearchProgress, point: Point) -> SearchProgress:
     _, f, g = point.screened()
     noise = ray.setting.noise(ray.start.f)
-    search, verdict = Wolfe().tell(progress.search, f, dot(g, ray.direction), noise)
-    going = ~(verdict.accepted | progress.staying)
-    staying = progress.staying | verdict.failed
+    search, info = Wolfe().tell(progress.search, f, dot(g, ray.direction), noise)
+    going = ~(info.accepted | progress.staying)
+    staying = progress.staying | info.failed
     t = jnp.where(staying, 0, jnp.where(going, search.t, progress.search.t))
     return SearchProgress(
         search._replace(t=t), ray.at(t), point, staying, going, progress.num_evals + 1
