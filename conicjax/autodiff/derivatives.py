@@ -9,12 +9,15 @@ from jax import Array, lax
 
 from conicjax.autodiff.implicit import at_minimiser
 from conicjax.autodiff.unrolled import unrolled
+from conicjax.core.method import MethodState
 from conicjax.core.operator import hoist_tracers
 from conicjax.engine.engine import EngineState, Summary
 from conicjax.engine.loop import Loop
 
 
-def with_implicit_derivatives(loop: Loop, summary: Summary, method_state: object = None) -> Summary:
+def with_implicit_derivatives(
+    loop: Loop, summary: Summary, method_state: MethodState | None = None
+) -> Summary:
     """The summary of a solve that ran without derivatives, given its implicit ones.
 
     The method's state, if given, preconditions the linear solve of a large problem.

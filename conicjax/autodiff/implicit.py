@@ -18,7 +18,7 @@ from conicjax.autodiff import linear_solve
 from conicjax.autodiff.modes import in_both_modes
 from conicjax.core.box import Box
 from conicjax.core.linalg import dot
-from conicjax.core.method import Point
+from conicjax.core.method import MethodState, Point
 from conicjax.core.status import is_success
 from conicjax.engine.engine import Engine, Summary
 from conicjax.engine.objective import Objective, Outputs
@@ -28,7 +28,9 @@ Parameters = tuple[Objective, Box | None]
 
 
 @jax.custom_jvp
-def at_minimiser(parameters: Parameters, summary: Summary, engine: Engine, learned: Any) -> Summary:
+def at_minimiser(
+    parameters: Parameters, summary: Summary, engine: Engine, learned: MethodState | None
+) -> Summary:
     """`summary` as a function of `parameters`. The other arguments must carry no derivatives."""
     return summary
 
@@ -97,7 +99,7 @@ class _Stationary:
         """The gradient that θ leaves on the free variables until they move."""
         return self.mask(self.gradient(self.held(theta), theta))
 
-    def x_dot(self, dots: list[Array], engine: Engine, learned: Any) -> Array:
+    def x_dot(self, dots: list[Array], engine: Engine, learned: MethodState | None) -> Array:
         def solve(_: linear_solve.LinearMap, b: Array, transposed: bool = False) -> Array:
             generic = [
                 jnp.where(jnp.isfinite(v) & (v != 0), v, 1) * linear_solve.generic_vector(v, seed)
@@ -111,7 +113,7 @@ class _Stationary:
         move = lax.custom_linear_solve(times, b, solve, backward, symmetric=True)
         return -move if self.free is True else self.along(self.held, dots) - self.mask(move)
 
-    def system(self, engine: Engine, learned: Any) -> linear_solve.LinearSystem:
+    def system(self, engine: Engine, learned: MethodState | None) -> linear_solve.LinearSystem:
         box, shared = engine.setting.box, self.moving.take(self.parameters)
 
         def linearise(x: Array) -> tuple[Array, linear_solve.LinearMap]:

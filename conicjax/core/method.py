@@ -1,6 +1,6 @@
 """What a method is: a pure state machine that asks for points and is told their values."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,37 +53,46 @@ class Setting(Module):
         return self.eps**0.75 * jnp.abs(f)
 
 
-class Method(Module):
+class MethodState(Protocol):
+    """A NamedTuple of arrays with fixed shapes and dtypes, none of them empty or NaN."""
+
+    @property
+    def point(self) -> Point:
+        """The current iterate."""
+
+
+M = TypeVar("M", bound=MethodState)
+
+
+class Method(Module, Generic[M]):
     """A method never calls the objective, so one loop with one evaluation serves them all.
 
-    Its state is a NamedTuple of arrays with fixed shapes and dtypes, none of them empty or NaN.
-    The state's field `point` is the current iterate. Numeric parameters are ordinary fields, so
-    they can be traced, swept and differentiated.
+    Numeric parameters are ordinary fields, so they can be traced, swept and differentiated.
     """
 
     name: str = static()
 
-    def init(self, x: Array) -> Any:
+    def init(self, x: Array) -> M:
         """The state before any evaluation. The first point told becomes the iterate."""
         raise NotImplementedError
 
-    def ask(self, state: Any, setting: Setting) -> Array:
+    def ask(self, state: M, setting: Setting) -> Array:
         """The next point to evaluate."""
         raise NotImplementedError
 
-    def tell(self, state: Any, point: Point, setting: Setting) -> tuple[Any, StepInfo]:
+    def tell(self, state: M, point: Point, setting: Setting) -> tuple[M, StepInfo]:
         """Take in the evaluation of the point that was asked for."""
         raise NotImplementedError
 
-    def rebase(self, state: Any, x: Array) -> Any:
+    def rebase(self, state: M, x: Array) -> M:
         """Ask for x and go on from there, keeping the curvature learned so far."""
         raise NotImplementedError
 
-    def inverse_hessian(self, state: Any, v: Array) -> Array | None:
+    def inverse_hessian(self, state: M, v: Array) -> Array | None:
         """The learned inverse Hessian times v, or None if the method keeps none."""
         return None
 
-    def hessian_diagonal(self, state: Any) -> Array | None:
+    def hessian_diagonal(self, state: M) -> Array | None:
         """The diagonal of the learned Hessian, or None if the method keeps none."""
         return None
 

@@ -1,12 +1,14 @@
 """What a curvature model is: it takes in steps and gives directions."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from jax import Array
 
 from conicjax.core.method import Point
 from conicjax.core.operator import Operator
 from conicjax.jaxtools.module import Module, select
+
+C = TypeVar("C")  # the state of a curvature model
 
 
 class Move(NamedTuple):
@@ -35,7 +37,7 @@ class Proposal(NamedTuple):
     picky: Array | bool = False  # see `search.base.Line`
 
 
-class Curvature(Module):
+class Curvature(Module, Generic[C]):
     """Subclasses give `init`, `learn` and `apply`, and override the rest where they differ.
 
     `learn` also runs on trials that are then rejected, so it must guard every divisor.
@@ -43,49 +45,49 @@ class Curvature(Module):
 
     initial: Operator | None = None
 
-    def init(self, x: Array) -> Any:
+    def init(self, x: Array) -> C:
         raise NotImplementedError
 
-    def begin(self, state: Any, point: Point, when: Array) -> Any:
+    def begin(self, state: C, point: Point, when: Array) -> C:
         """The state once the first point is known, which is `when`."""
         return state
 
-    def learn(self, state: Any, move: Move) -> Any:
+    def learn(self, state: C, move: Move) -> C:
         """The state after an accepted step."""
         raise NotImplementedError
 
-    def note(self, state: Any, move: Move) -> Any:
+    def note(self, state: C, move: Move) -> C:
         """The state after a rejected trial. If that was not finite, t = 0 and new is old."""
         return state
 
-    def forget(self, state: Any, x: Array) -> Any:
+    def forget(self, state: C, x: Array) -> C:
         """The state to learn from after a search that did not follow this model's direction."""
         return self.init(x)
 
-    def absorb(self, state: Any, move: Move, accepted: Array, afresh: Array) -> Any:
+    def absorb(self, state: C, move: Move, accepted: Array, afresh: Array) -> C:
         """One turn. A model with a large state overrides this to write in place."""
         base = select(afresh, self.forget(state, move.old.x), state)
         return select(accepted, self.learn(base, move), self.note(state, move))
 
-    def apply(self, state: Any, v: Array) -> Array | None:
+    def apply(self, state: C, v: Array) -> Array | None:
         """The learned inverse Hessian times v, or None if the model keeps none."""
         return None
 
-    def apply_at(self, state: Any, x: Array, v: Array) -> Array | None:
+    def apply_at(self, state: C, x: Array, v: Array) -> Array | None:
         """`apply`, for a model whose matrix depends on the iterate x."""
         return self.apply(state, v)
 
-    def steepest(self, state: Any, g: Array) -> Array:
+    def steepest(self, state: C, g: Array) -> Array:
         """The direction of a restart."""
         return -g
 
-    def propose(self, state: Any, point: Point) -> Proposal:
+    def propose(self, state: C, point: Point) -> Proposal:
         """The next search. Its `picky` is used even where its direction is not."""
         product = self.apply(state, point.g)
         assert product is not None
         return Proposal(-product)
 
-    def hessian_diagonal(self, state: Any) -> Array | None:
+    def hessian_diagonal(self, state: C) -> Array | None:
         return None
 
     @property

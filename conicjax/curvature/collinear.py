@@ -5,7 +5,7 @@ three gradients give the horizon a, and f is a quadratic in w = S/(1 − a·S), 
 Until then a = 0, and w is x.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,8 @@ from jax import Array
 from conicjax.core.linalg import divide, dot, epsilon, sums
 from conicjax.core.method import Point
 from conicjax.curvature.base import Curvature, Move, Proposal
-from conicjax.curvature.rescaled import Rescaled
+from conicjax.curvature.rescaled import Rescaled, RescaledState
+from conicjax.curvature.storage import P
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select
 from conicjax.models.conic import gauge_ratio, horizon, is_affine
@@ -25,8 +26,8 @@ class CollinearMap(NamedTuple):
     active: Array
 
 
-class CollinearState(NamedTuple):
-    inner: Any
+class CollinearState(NamedTuple, Generic[P]):
+    inner: RescaledState[P]
     gauge: CollinearMap
     spare_t: Array  # the last rejected trial's step length, or 0 if this search has none
     spare_f: Array
@@ -50,7 +51,7 @@ def _to_x(gauge: CollinearMap, chart: Chart, v: Array) -> tuple[Array, Array]:
     return chart.gamma * (v - lean * chart.offset), 1 / jnp.maximum(1 + chart.gamma * lean, 0.1)
 
 
-def _ratios(state: CollinearState, move: Move) -> tuple[Array, Array, Array]:
+def _ratios(state: CollinearState[P], move: Move) -> tuple[Array, Array, Array]:
     """The gauge ratios of the step and of the spare trial, and whether the step's is telling."""
     slopes = sums(*(g * move.direction for g in (move.old.g, move.new.g, state.gauge.kept)))
     t, rise = (
@@ -63,7 +64,7 @@ def _ratios(state: CollinearState, move: Move) -> tuple[Array, Array, Array]:
 
 
 def _in_w(
-    state: CollinearState, move: Move, ratios: Any, afresh: Array
+    state: CollinearState[P], move: Move, ratios: tuple[Array, Array, Array], afresh: Array
 ) -> tuple[CollinearMap, Move]:
     """The gauge after a step that found a horizon or had one, and that step in w."""
     old, new, s, gauge = move.old, move.new, move.s, state.gauge
@@ -82,20 +83,20 @@ def _in_w(
     return gauge._replace(active=~lost), select(lost, move, in_w)
 
 
-class Collinear(Curvature):
-    inner: Rescaled
+class Collinear(Curvature[CollinearState[P]]):
+    inner: Rescaled[P]
 
-    def init(self, x: Array) -> CollinearState:
+    def init(self, x: Array) -> CollinearState[P]:
         vector, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         gauge = CollinearMap(vector, vector, jnp.asarray(False))
         return CollinearState(self.inner.init(x), gauge, zero, zero)
 
-    def begin(self, state: CollinearState, point: Point, when: Array) -> CollinearState:
+    def begin(self, state: CollinearState[P], point: Point, when: Array) -> CollinearState[P]:
         return state._replace(inner=self.inner.begin(state.inner, point, when))
 
     def absorb(
-        self, state: CollinearState, move: Move, accepted: Array, afresh: Array
-    ) -> CollinearState:
+        self, state: CollinearState[P], move: Move, accepted: Array, afresh: Array
+    ) -> CollinearState[P]:
         was = state.gauge
 
         def examine() -> tuple[CollinearMap, Move]:
@@ -113,20 +114,20 @@ class Collinear(Curvature):
         gauge = gauge._replace(kept=jnp.where(gauge.active, gauge.kept, move.new.g))
         return CollinearState(inner, gauge, jnp.where(accepted, 0, move.t), move.new.f)
 
-    def _product(self, state: CollinearState, point: Point) -> tuple[Array, Array]:
+    def _product(self, state: CollinearState[P], point: Point) -> tuple[Array, Array]:
         """−Hg in x, and the step length along it."""
         gauge, one = state.gauge, jnp.ones_like(point.f)
         chart = only_if(gauge.active, lambda: _chart(gauge, point), Chart(point.x, one, point.g))
         v = -self.inner.apply(state.inner, chart.g)
         return only_if(gauge.active, lambda: _to_x(gauge, chart, v), (v, one))
 
-    def propose(self, state: CollinearState, point: Point) -> Proposal:
+    def propose(self, state: CollinearState[P], point: Point) -> Proposal:
         return Proposal(*self._product(state, point))
 
-    def apply_at(self, state: CollinearState, x: Array, v: Array) -> Array:
+    def apply_at(self, state: CollinearState[P], x: Array, v: Array) -> Array:
         return -self._product(state, Point.blank(x)._replace(g=v))[0]
 
-    def steepest(self, state: CollinearState, g: Array) -> Array:
+    def steepest(self, state: CollinearState[P], g: Array) -> Array:
         return self.inner.steepest(state.inner, g)
 
     @property

@@ -22,7 +22,7 @@ class ConicBFGSState(NamedTuple):
     gauge: GaugeState
 
 
-class ConicBFGS(Curvature):
+class ConicBFGS(Curvature[ConicBFGSState]):
     gauge: Gauge
     exact: bool = static(default=False)
 

@@ -40,7 +40,7 @@ class ConjugateGradientState(NamedTuple):
     gauge: GaugeState
 
 
-class ConjugateGradient(Curvature):
+class ConjugateGradient(Curvature[ConjugateGradientState]):
     """Davidon's O(n) method. With a flat gauge it is preconditioned conjugate gradients."""
 
     gauge: Gauge

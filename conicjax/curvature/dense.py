@@ -42,7 +42,7 @@ def shortfall(move: Move, y: Array, first: Array) -> Array:
     return divide(c, b, (b > 0) & (c > b), 1.0)
 
 
-class DenseCurvature(Curvature):
+class DenseCurvature(Curvature[DenseState]):
     """Subclasses give `update`."""
 
     exact: bool = static(default=False)  # start from the identity as it is

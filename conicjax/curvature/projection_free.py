@@ -28,7 +28,7 @@ class ProjectionFreeState(NamedTuple):
     first: Array  # H is the identity, and has yet to be given the units of the problem
 
 
-class ProjectionFree(Curvature):
+class ProjectionFree(Curvature[ProjectionFreeState]):
     """Subclasses give `times`, `hold`, `scale` and `revise`."""
 
     rule: int = static(default=5)

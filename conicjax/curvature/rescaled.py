@@ -1,6 +1,6 @@
 """BFGS whose first matrix is fitted again at every step: the model of `lbfgs` and `auto`."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,27 +11,27 @@ from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.corrections import corrected_pair
 from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal, widen_at_floor
-from conicjax.curvature.storage import DenseStorage, SecantPair, Storage
+from conicjax.curvature.storage import DenseStorage, DenseStorageState, P, SecantPair, Storage
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import static
 
 
-class RescaledState(NamedTuple):
-    pairs: Any
-    first: Any  # a Diagonal if that is learned, else the multiple of `initial`
+class RescaledState(NamedTuple, Generic[P]):
+    pairs: P
+    first: Diagonal | Array  # the learned diagonal, or else the multiple of `initial`
 
 
-class Rescaled(Curvature):
-    storage: Storage
+class Rescaled(Curvature[RescaledState[P]]):
+    storage: Storage[P]
     corrected: bool = static(default=False)  # correct each pair before it is stored
     diagonal: bool = static(default=False)  # learn a diagonal, not just one scale
 
-    def init(self, x: Array) -> RescaledState:
+    def init(self, x: Array) -> RescaledState[P]:
         one = jnp.ones((), x.dtype)
         first = Diagonal(jnp.ones_like(x), one) if self.diagonal else one
         return RescaledState(self.storage.init(x), first)
 
-    def begin(self, state: RescaledState, point: Point, when: Array) -> RescaledState:
+    def begin(self, state: RescaledState[P], point: Point, when: Array) -> RescaledState[P]:
         if not self.diagonal:
             return state
         return state._replace(
@@ -39,18 +39,18 @@ class Rescaled(Curvature):
         )
 
     def absorb(
-        self, state: RescaledState, move: Move, accepted: Array, afresh: Array
-    ) -> RescaledState:
-        def from_step() -> tuple[SecantPair, Any]:
+        self, state: RescaledState[P], move: Move, accepted: Array, afresh: Array
+    ) -> RescaledState[P]:
+        def from_step() -> tuple[SecantPair, Diagonal | Array]:
             s, y = move.s, move.y
             if self.corrected:
                 last = self.storage.newest(state.pairs)
                 pair, b = corrected_pair(move, last._replace(b=jnp.where(afresh, 0, last.b)))
             else:
                 pair = SecantPair(s, y, b := dot(s, y))
-            if self.diagonal:
+            if isinstance(state.first, Diagonal):
                 # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
-                if not self.is_dense:
+                if not isinstance(state.pairs, DenseStorageState):
                     return pair, learn_diagonal(state.first, SecantPair(s, y, b), wary=True)
                 learned = learn_diagonal(state.first, pair, wary=False)
                 step, known = SecantPair(s, y, pair.b), diagonal(state.pairs.m)
@@ -62,14 +62,16 @@ class Rescaled(Curvature):
         pair, first = only_if(accepted, from_step, (no_pair, state.first))
         return RescaledState(self.storage.add(state.pairs, pair, accepted & afresh), first)
 
-    def _first(self, state: RescaledState, v: Array) -> Array:
-        return state.first.d * v if self.diagonal else state.first * apply_or_keep(self.initial, v)
+    def _first(self, state: RescaledState[P], v: Array) -> Array:
+        if isinstance(state.first, Diagonal):
+            return state.first.d * v
+        return state.first * apply_or_keep(self.initial, v)
 
-    def apply(self, state: RescaledState, v: Array) -> Array:
+    def apply(self, state: RescaledState[P], v: Array) -> Array:
         return self.storage.apply(state.pairs, lambda q: self._first(state, q), v)
 
-    def steepest(self, state: RescaledState, g: Array) -> Array:
-        return -(state.first.d if self.diagonal else state.first) * g
+    def steepest(self, state: RescaledState[P], g: Array) -> Array:
+        return -(state.first.d if isinstance(state.first, Diagonal) else state.first) * g
 
     @property
     def is_dense(self) -> bool:

@@ -5,7 +5,7 @@ anew at every step, and it acts only where the pairs say nothing.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,6 +14,8 @@ from conicjax.core.linalg import divide, matmul, outer
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import Module, select, static
 
+P = TypeVar("P")  # the state that holds the pairs
+
 
 class SecantPair(NamedTuple):
     s: Array
@@ -21,18 +23,18 @@ class SecantPair(NamedTuple):
     b: Array  # s·y, or 0 if there is no pair
 
 
-class Storage(Module):
-    def init(self, x: Array) -> Any:
+class Storage(Module, Generic[P]):
+    def init(self, x: Array) -> P:
         raise NotImplementedError
 
-    def newest(self, state: Any) -> SecantPair:
+    def newest(self, state: P) -> SecantPair:
         raise NotImplementedError
 
-    def add(self, state: Any, pair: SecantPair, clear: Array) -> Any:
+    def add(self, state: P, pair: SecantPair, clear: Array) -> P:
         """Drop the old pairs if `clear`, and take in the new one if its b is positive."""
         raise NotImplementedError
 
-    def apply(self, state: Any, first: Callable[[Array], Array], v: Array) -> Array:
+    def apply(self, state: P, first: Callable[[Array], Array], v: Array) -> Array:
         """Hv, with `first` as H₀."""
         raise NotImplementedError
 
@@ -43,7 +45,7 @@ class DenseStorageState(NamedTuple):
     newest: SecantPair
 
 
-class DenseStorage(Storage):
+class DenseStorage(Storage[DenseStorageState]):
     """Every pair since the start, in two n × n matrices."""
 
     def init(self, x: Array) -> DenseStorageState:
@@ -82,7 +84,7 @@ class LimitedStorageState(NamedTuple):
     slot: Array  # where the next pair goes
 
 
-class LimitedStorage(Storage):
+class LimitedStorage(Storage[LimitedStorageState]):
     """The last m pairs in compact form: V = I − YᵀWS and M = SᵀWᵀ diag(b) WS.
 
     A product with H is four passes over the rows, where the two-loop recursion is 4m short ones.

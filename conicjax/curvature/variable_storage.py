@@ -35,7 +35,7 @@ class VariableStorageState(NamedTuple):
     cycle: Cycle
 
 
-class VariableStorage(Curvature):
+class VariableStorage(Curvature[VariableStorageState]):
     gauge: Gauge
     memory: int = static()
     exact: bool = static(default=False)  # keep H₀ as it is

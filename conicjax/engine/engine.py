@@ -3,15 +3,16 @@
 The engine evaluates nothing, so the compiled loop, a batch's lanes and a host loop all share it.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from conicjax.core.box import free_gradient, make_box
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import max_abs
-from conicjax.core.method import Method, Point, Setting, prepare
+from conicjax.core.method import M, Method, Point, Setting, prepare
 from conicjax.core.status import Status, is_success
 from conicjax.engine.history import History, blank_history, record
 from conicjax.engine.objective import Outputs
@@ -33,17 +34,17 @@ class Summary(NamedTuple):
     history: History | None
 
 
-class EngineState(NamedTuple):
+class EngineState(NamedTuple, Generic[M]):
     tally: Summary  # users have saved these names, so they change only with a migration
-    method: Any
+    method: M
     watch: TerminationState
     plateau: PlateauState
     ceiling: Array  # f at the start, which no result may exceed; +∞ until it is known
     differences: Any = None
 
 
-class Engine(Module):
-    method: Method
+class Engine(Module, Generic[M]):
+    method: Method[M]
     stopping: Stopping
     setting: Setting
     max_steps: Array
@@ -52,10 +53,12 @@ class Engine(Module):
     history_steps: int | None = static()
 
     @classmethod
-    def build(cls, method: Method, options: Options, layout: Layout, value_dtype: Any) -> Self:
+    def build(
+        cls, method: Method[M], options: Options, layout: Layout, value_dtype: DTypeLike
+    ) -> Self:
         """The engine for one problem. `value_dtype` is that of the objective's value."""
 
-        def scalar(name: str, dtype: Any, missing: int | None = None) -> Any:
+        def scalar(name: str, dtype: DTypeLike, missing: int | None = None) -> Any:
             given: Any = getattr(options, name)
             given = missing if given is None else given
             if jnp.ndim(0 if given is None else given) != 0:
@@ -75,7 +78,7 @@ class Engine(Module):
             history_steps=options.step_bound if options.history else None,
         )
 
-    def init(self, x: Array, outputs: Outputs) -> EngineState:
+    def init(self, x: Array, outputs: Outputs) -> EngineState[M]:
         """The state before any evaluation. `outputs` gives the shapes of what `fun` returns."""
         if (box := self.setting.box) is not None:
             x = jnp.where(box.is_valid(), box.project(x), x)
@@ -87,12 +90,12 @@ class Engine(Module):
             summary, self.method.init(x), self.stopping.init(x), PlateauState.blank(x), ceiling
         )
 
-    def ask(self, state: EngineState) -> Array:
+    def ask(self, state: EngineState[M]) -> Array:
         """The next point to evaluate. A finished lane of a batch idles at its result."""
         x = self.layout.round(self.method.ask(state.method, self.setting))
         return jnp.where(is_running(state) & jnp.isfinite(state.ceiling), x, state.tally.best.x)
 
-    def tell(self, state: EngineState, raw: Point, outputs: Outputs) -> EngineState:
+    def tell(self, state: EngineState[M], raw: Point, outputs: Outputs) -> EngineState[M]:
         """Take in one evaluation. Once a solve has ended, its summary no longer changes."""
         summary, running, first = state.tally, is_running(state), jnp.isinf(state.ceiling)
         readings = self.stopping.read(state.watch, state.method.point, raw, self.setting)
@@ -149,8 +152,8 @@ class Engine(Module):
         return EngineState(self.limit(summary), method, watch, plateau, ceiling, state.differences)
 
     def _return_to_best(
-        self, method: Any, status: Array, best: Point, first_f: Array
-    ) -> tuple[Any, Array]:
+        self, method: M, status: Array, best: Point, first_f: Array
+    ) -> tuple[M, Array]:
         """A success is the iterate's. If some trial lay clearly lower, go on from there instead."""
         margin = self.setting.eps**0.25 * jnp.abs(best.f) + self.setting.noise(first_f - best.f)
         astray = is_success(status) & (method.point.f > best.f + margin)
@@ -170,7 +173,7 @@ class Engine(Module):
         running = summary.status == int(Status.RUNNING)
         return summary._replace(status=jnp.where(running, status, summary.status))
 
-    def resume(self, state: EngineState) -> EngineState:
+    def resume(self, state: EngineState[M]) -> EngineState[M]:
         """Reopen a solve that stopped at a limit or a gtol that this engine goes beyond."""
         summary, stopping = state.tally, self.stopping
         reopen = (summary.status == int(Status.MAX_STEPS)) | (
@@ -183,5 +186,5 @@ class Engine(Module):
         return state._replace(tally=self.limit(summary._replace(status=status)))
 
 
-def is_running(state: EngineState) -> Array:
+def is_running(state: EngineState[M]) -> Array:
     return state.tally.status == int(Status.RUNNING)

@@ -7,7 +7,7 @@ compiled call, so the user's own code, which runs between them, sees JAX as the 
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from conicjax.core.layout import Layout
-from conicjax.core.method import Method, Point
+from conicjax.core.method import Method, MethodState, Point
 from conicjax.core.status import Status
 from conicjax.engine.engine import Engine, EngineState
 from conicjax.engine.loop import make_engine
@@ -81,7 +81,7 @@ def _turn(engine: Engine, state: EngineState, told: Array) -> tuple[EngineState,
 
 
 @jax.jit
-def _multiply(method: Method, state: Any, columns: Array) -> Array | None:
+def _multiply(method: Method, state: MethodState, columns: Array) -> Array | None:
     return jax.vmap(functools.partial(method.inverse_hessian, state), 1, 1)(columns)
 
 
@@ -111,7 +111,7 @@ class LearnedCurvature(NamedTuple):
     """A method and its state as NumPy arrays, which can be pickled and outlive x64."""
 
     method: Method
-    state: Any
+    state: MethodState
 
     def inverse_hessian(self, columns: np.ndarray) -> np.ndarray | None:
         """The learned inverse Hessian times a matrix, or None if the method keeps none."""

@@ -1,8 +1,7 @@
 """The loop: ask, evaluate, tell."""
 
-from typing import Any
-
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from conicjax.core.layout import Layout
 from conicjax.core.method import Method
@@ -15,7 +14,7 @@ from conicjax.jaxtools.kernel import one_kernel
 from conicjax.jaxtools.module import Module
 
 
-def make_engine(method: Method, options: Options, layout: Layout, value_dtype: Any) -> Engine:
+def make_engine(method: Method, options: Options, layout: Layout, value_dtype: DTypeLike) -> Engine:
     kind = DifferenceEngine if options.grad == "differences" else Engine
     return kind.build(method, options, layout, value_dtype)
 

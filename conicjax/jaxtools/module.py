@@ -23,6 +23,7 @@ class Module:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         own_repr = cls.__repr__ is not object.__repr__ and "__repr__" in vars(cls)
         dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=not own_repr)(cls)
         jax.tree_util.register_dataclass(cls)

@@ -1,8 +1,7 @@
 """Compiling functions whose arguments mix arrays with strings, functions and the like."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -10,7 +9,8 @@ import numpy as np
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import Module, static
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class StaticLeaf:
@@ -65,7 +65,7 @@ class Partition(Module):
         )
 
 
-def call_partitioned(function: Callable[[Partition], Any], tree: Any) -> Any:
+def call_partitioned(function: Callable[[Partition], R], tree: object) -> R:
     """Call with Python numbers traced, so that new values compile nothing.
 
     If that fails and the tree holds integers, they may be shapes or indices: compile them in.
@@ -78,15 +78,16 @@ def call_partitioned(function: Callable[[Partition], Any], tree: Any) -> Any:
     return function(Partition.of(tree, numbers=(float, complex)))
 
 
-def filter_jit(function: F) -> F:
+def filter_jit(
+    function: Callable[Concatenate[Partition, P], R],
+) -> Callable[Concatenate[object, P], R]:
     """`jax.jit` for a function whose first argument is the user's: any pytree at all.
 
     The function receives that argument as a `Partition`.
     """
     compiled = ClosureJit(function)
 
-    @functools.wraps(function)
-    def call(tree: Any, *ours: Any) -> Any:
-        return call_partitioned(lambda partition: compiled(partition, *ours), tree)
+    def call(tree: object, /, *args: P.args, **keywords: P.kwargs) -> R:
+        return call_partitioned(lambda partition: compiled(partition, *args, **keywords), tree)
 
-    return cast(F, call)
+    return call

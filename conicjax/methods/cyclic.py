@@ -2,27 +2,40 @@
 
 Probes test the model. If it holds, a *plan* leads one cycle of steps, which ends at the model's
 minimiser. If not, an ordinary method takes over, and the probes return at growing intervals.
+
+The phases that wait for an evaluation are in capitals:
+
+    START, JUMP       ─► between cycles
+    between cycles    ─► PROBE, or hand_over while a wait is running
+    PROBE ↺           ─► fit ─► begin if the model holds; PROBE with shorter probes; else end
+    begin             ─► propose ─► SEARCH, or end once the cycle is over
+    SEARCH ↺ (MIDDLE) ─► learn ─► propose, or begin after a cycle that proved the model
+                      ─► end if the search failed
+    end               ─► JUMP if a probe lay lower, else between cycles
+    hand_over         ─► FALLBACK ↺ ─► between cycles
 """
 
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, max_abs, norm
-from conicjax.core.method import Method, Point, Setting, StepInfo
+from conicjax.core.method import M, Method, Point, Setting, StepInfo
 from conicjax.jaxtools.module import select
-from conicjax.methods.plan import Plan, PlannedSearch, PlannedStep, is_negligible
+from conicjax.methods.plan import Plan, PlannedSearch, PlannedStep, Q, is_negligible
 from conicjax.models.extended_triangle import exact_step, in_range
-from conicjax.search.backtracking import Backtracking
+from conicjax.search.backtracking import Backtracking, BacktrackingState
+from conicjax.search.base import Line
+from conicjax.search.bracket import BracketState
 from conicjax.search.exact import Exact
 from conicjax.search.line import line_along
 from conicjax.search.probes import Probes
 
-SEARCHES = (Exact(), Backtracking())
+EXACT, LOOSE = Exact(), Backtracking()
 
 # A hyperplane is left after this many steps in which neither f nor |g| fell measurably. The rest
 # of the gradient may be large, so the stopping rule must not take them for the rounding floor.
@@ -62,38 +75,44 @@ class CycleRecord(NamedTuple):
     trusted: Array  # the last fit passed
 
 
-class CyclicState(NamedTuple):
+class CyclicState(NamedTuple, Generic[Q, M]):
     point: Point
     phase: Array
     course: CycleRecord
     probes: Probes
     lowest: Point  # of all that were evaluated outside the fallback
-    plan: Any
+    plan: Q
     leg: PlannedSearch
-    searches: tuple[Any, ...]
+    searches: tuple[BracketState, BacktrackingState]
     predicted: Array  # this search has tried the model's own step
     third_t: Array  # the step length of `step.third`, or 0
     step: PlannedStep
-    fallback: Any
+    fallback: M
 
 
-def _go(state: CyclicState, phase: Any, **changes: Any) -> CyclicState:
+def _go(state: CyclicState[Q, M], phase: Phase | Array, **changes: Any) -> CyclicState[Q, M]:
     return state._replace(phase=jnp.asarray(phase, jnp.int32), **changes)
+
+
+def _start_searches(line: Line) -> tuple[BracketState, BacktrackingState]:
+    return EXACT.start(line), LOOSE.start(line)
 
 
 def _either(condition: Array, if_true: Phase | Array, if_false: Phase | Array) -> Array:
     return jnp.where(condition, jnp.int32(if_true), jnp.int32(if_false))
 
 
-def _during(state: CyclicState, phase: Phase, work: Callable[..., CyclicState]) -> CyclicState:
+def _during(
+    state: CyclicState[Q, M], phase: Phase, work: Callable[..., CyclicState[Q, M]]
+) -> CyclicState[Q, M]:
     return lax.cond(state.phase == int(phase), work, lambda same: same, state)
 
 
-class Cyclic(Method):
+class Cyclic(Method[CyclicState[Q, M]]):
     """Only the fallback can stall, so a failure never rests on the model."""
 
-    plan: Plan
-    fallback: Method
+    plan: Plan[Q]
+    fallback: Method[M]
 
     def specialise(self, n: int, bounded: bool) -> Method:
         if bounded:
@@ -102,7 +121,7 @@ class Cyclic(Method):
         # With one variable a cycle is one search, which needs no model.
         return fallback.replace(name=self.name) if n == 1 else self.replace(fallback=fallback)
 
-    def init(self, x: Array) -> CyclicState:
+    def init(self, x: Array) -> CyclicState[Q, M]:
         point, no = Point.blank(x), jnp.zeros((), bool)
         zero, none = point.f, jnp.zeros((), jnp.int32)
         return CyclicState(
@@ -113,21 +132,21 @@ class Cyclic(Method):
             lowest=point,
             plan=self.plan.init(x),
             leg=PlannedSearch(point.g, no, no),
-            searches=tuple(search.start(line_along(point, point.g)) for search in SEARCHES),
+            searches=_start_searches(line_along(point, point.g)),
             predicted=no,
             third_t=zero,
             step=PlannedStep.blank(point),
             fallback=self.fallback.init(x),
         )
 
-    def rebase(self, state: CyclicState, x: Array) -> CyclicState:
+    def rebase(self, state: CyclicState[Q, M], x: Array) -> CyclicState[Q, M]:
         return _go(state, Phase.START, point=Point.blank(x))
 
-    def _t(self, state: CyclicState) -> Array:
+    def _t(self, state: CyclicState[Q, M]) -> Array:
         exact, loose = state.searches
         return jnp.where(state.leg.exact, exact.t, loose.t)
 
-    def ask(self, state: CyclicState, setting: Setting) -> Array:
+    def ask(self, state: CyclicState[Q, M], setting: Setting) -> Array:
         x, probes = state.point.x, state.probes
         choices = [
             x,
@@ -140,15 +159,21 @@ class Cyclic(Method):
         return lax.select_n(state.phase, *choices)
 
     def tell(
-        self, state: CyclicState, point: Point, setting: Setting
-    ) -> tuple[CyclicState, StepInfo]:
+        self, state: CyclicState[Q, M], point: Point, setting: Setting
+    ) -> tuple[CyclicState[Q, M], StepInfo]:
         old, phase = state.point, state.phase
         state = state._replace(lowest=select(point.f < state.lowest.f, point, state.lowest))
-        takers = [self._arrive, self._probe, self._search]
         # A middle ends a search, a jump arrives as the start does, and the fallback comes below.
-        which = jnp.array([0, 1, 2, 2, 0, 3], jnp.int32)[phase]
-        branches = [functools.partial(taker, point=point, setting=setting) for taker in takers]
-        state = lax.switch(which, [*branches, lambda same: same], state)
+        takers: dict[tuple[Phase, ...], Callable[..., CyclicState[Q, M]]] = {
+            (Phase.START, Phase.JUMP): self._arrive,
+            (Phase.PROBE,): self._probe,
+            (Phase.SEARCH, Phase.MIDDLE): self._search,
+            (Phase.FALLBACK,): lambda state, point, setting: state,
+        }
+        branch_of = {each: i for i, phases in enumerate(takers) for each in phases}
+        which = jnp.array([branch_of[each] for each in sorted(branch_of)], jnp.int32)[phase]
+        branches = [functools.partial(f, point=point, setting=setting) for f in takers.values()]
+        state = lax.switch(which, branches, state)
         searched = (state.phase == int(Phase.LEARN)) | (state.phase == int(Phase.MIDDLE))
         stepped = ((phase == int(Phase.SEARCH)) & searched) | (phase == int(Phase.JUMP))
 
@@ -170,23 +195,25 @@ class Cyclic(Method):
         )
         return state._replace(course=course), info._replace(stepped=stepped)
 
-    def _resume(self, state: CyclicState) -> CyclicState:
+    def _resume(self, state: CyclicState[Q, M]) -> CyclicState[Q, M]:
         """Between cycles. The result is the lowest point seen, so the iterate must not lag it."""
         phase = _either(state.course.wait > 0, Phase.HAND_OVER, Phase.PROBE)
         course = state.course._replace(rounds=state.course.rounds + 1)
         return _go(state, phase, probes=state.probes.begin(), course=course)
 
-    def _arrive(self, state: CyclicState, point: Point, setting: Setting) -> CyclicState:
+    def _arrive(
+        self, state: CyclicState[Q, M], point: Point, setting: Setting
+    ) -> CyclicState[Q, M]:
         here = select(jnp.isfinite(point.f), point, state.point)
         state = state._replace(point=here, lowest=here, probes=state.probes.sized(here))
         return self._resume(state)
 
-    def _probe(self, state: CyclicState, point: Point, setting: Setting) -> CyclicState:
+    def _probe(self, state: CyclicState[Q, M], point: Point, setting: Setting) -> CyclicState[Q, M]:
         probes = state.probes.record(state.point, point, state.course.steepest)
         phase = _either(probes.is_complete | probes.is_spent, Phase.FIT, Phase.PROBE)
         return _go(state, phase, probes=probes)
 
-    def _fit(self, state: CyclicState, setting: Setting) -> CyclicState:
+    def _fit(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
         probes, course = state.probes, state.course
         plan, holds = self.plan.fit(state.plan, state.point, probes.points, setting)
         holds &= probes.is_complete
@@ -200,13 +227,13 @@ class Cyclic(Method):
             course=course._replace(bend=probes.bend, trusted=holds),
         )
 
-    def _begin(self, state: CyclicState, setting: Setting) -> CyclicState:
+    def _begin(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
         course, size = state.course, max_abs(state.point.g)
         plan = self.plan.begin(state.plan, state.point, course.bend, setting)
         course = course._replace(opening=size, least=size, idle=jnp.zeros_like(course.idle))
         return _go(state, Phase.PROPOSE, plan=plan, course=course)
 
-    def _propose(self, state: CyclicState, setting: Setting) -> CyclicState:
+    def _propose(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
         point, course = state.point, state.course
         leg = self.plan.propose(state.plan, point)
         slope = dot(point.g, leg.direction)
@@ -225,13 +252,15 @@ class Cyclic(Method):
             state,
             _either(over, Phase.END, Phase.SEARCH),
             leg=leg._replace(direction=direction),
-            searches=tuple(search.start(line) for search in SEARCHES),
+            searches=_start_searches(line),
             predicted=jnp.zeros((), bool),
             third_t=jnp.zeros_like(t),
             step=PlannedStep.blank(point),
         )
 
-    def _search(self, state: CyclicState, point: Point, setting: Setting) -> CyclicState:
+    def _search(
+        self, state: CyclicState[Q, M], point: Point, setting: Setting
+    ) -> CyclicState[Q, M]:
         """Take in a trial, or the middle of the step that was just accepted."""
         step, t, direction = state.step, self._t(state), state.leg.direction
         inside = jnp.isfinite(point.f) & self.plan.admits(state.plan, point.x)
@@ -239,12 +268,10 @@ class Cyclic(Method):
             jnp.where(inside, point.f, jnp.inf),
             jnp.where(inside, dot(point.g, direction), 0),
         )
-        told = [
-            search.tell(own, f, slope, setting.noise(step.old.f))
-            for search, own in zip(SEARCHES, state.searches, strict=True)
-        ]
-        (exact, loose), infos = zip(*told, strict=True)
-        info = select(state.leg.exact, *infos)
+        noise = setting.noise(step.old.f)
+        exact, exact_info = EXACT.tell(state.searches[0], f, slope, noise)
+        loose, loose_info = LOOSE.tell(state.searches[1], f, slope, noise)
+        info = select(state.leg.exact, exact_info, loose_info)
 
         # An earlier trial serves as the third point, unless it is too near an end.
         fraction = divide(state.third_t, t)
@@ -269,14 +296,14 @@ class Cyclic(Method):
         going_on = _go(
             state,
             _either(info.failed, Phase.END, Phase.SEARCH),
-            searches=(select(predict, SEARCHES[0].start(line._replace(t=best)), exact), loose),
+            searches=(select(predict, EXACT.start(line._replace(t=best)), exact), loose),
             predicted=state.predicted | predict,
             step=select(keep, step._replace(third=point), step),
             third_t=jnp.where(keep, t, state.third_t),
         )
         return select(middle | info.accepted, taken, going_on)
 
-    def _learn(self, state: CyclicState, setting: Setting) -> CyclicState:
+    def _learn(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
         step, along = state.step, in_range(state.step.d)
         bend = divide(dot(along, step.new.g - step.old.g), dot(along, step.d))
         course, steepness = state.course, max_abs(step.new.g)
@@ -294,10 +321,10 @@ class Cyclic(Method):
         phase = _either(proved & ~self._lags(state, setting), Phase.BEGIN, Phase.PROPOSE)
         return _go(state, phase, plan=plan, course=course)
 
-    def _lags(self, state: CyclicState, setting: Setting) -> Array:
+    def _lags(self, state: CyclicState[Q, M], setting: Setting) -> Array:
         return state.lowest.f < state.point.f - setting.noise(state.point.f)
 
-    def _end(self, state: CyclicState, setting: Setting) -> CyclicState:
+    def _end(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
         """After a cycle, whole or broken off, or after a rejected fit."""
         course, n = state.course, state.point.x.size
         # One weak cycle is the singular case. Two in a row speak against the model.
@@ -313,11 +340,11 @@ class Cyclic(Method):
         return select(self._lags(state, setting), _go(state, Phase.JUMP), self._resume(state))
 
     def _fall_back(
-        self, state: CyclicState, point: Point, setting: Setting
-    ) -> tuple[CyclicState, StepInfo]:
+        self, state: CyclicState[Q, M], point: Point, setting: Setting
+    ) -> tuple[CyclicState[Q, M], StepInfo]:
         entering = state.phase == int(Phase.HAND_OVER)
 
-        def turn(state: CyclicState) -> tuple[CyclicState, StepInfo]:
+        def turn(state: CyclicState[Q, M]) -> tuple[CyclicState[Q, M], StepInfo]:
             # The iterate is evaluated already, so taking over costs no turn.
             rebased = self.fallback.rebase(state.fallback, state.point.x)
             own, told = select(entering, (rebased, state.point), (state.fallback, point))
@@ -331,12 +358,12 @@ class Cyclic(Method):
             probing = state._replace(lowest=own.point, probes=state.probes._replace(length=length))
             return select(wait == 0, self._resume(probing), state), info
 
-        def rest(state: CyclicState) -> tuple[CyclicState, StepInfo]:
+        def rest(state: CyclicState[Q, M]) -> tuple[CyclicState[Q, M], StepInfo]:
             return state, StepInfo(stepped=jnp.zeros((), bool), stalled=jnp.zeros((), bool))
 
         return lax.cond(entering | (state.phase == int(Phase.FALLBACK)), turn, rest, state)
 
-    def inverse_hessian(self, state: CyclicState, v: Array) -> Array | None:
+    def inverse_hessian(self, state: CyclicState[Q, M], v: Array) -> Array | None:
         own = self.plan.inverse_hessian(state.plan, v)
         if own is None:
             return None

@@ -1,36 +1,36 @@
 """A curvature model joined to a line search: the shape of most methods."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, sums
 from conicjax.core.method import Method, Point, Setting, StepInfo
-from conicjax.curvature.base import Curvature, Move, Proposal
+from conicjax.curvature.base import C, Curvature, Move, Proposal
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select
-from conicjax.search.base import Line, Search, SearchInfo
+from conicjax.search.base import Line, S, Search, SearchInfo
 from conicjax.search.line import first_length, line_along
 
 
-class DescentState(NamedTuple):
+class DescentState(NamedTuple, Generic[C, S]):
     point: Point
     direction: Array
-    search: Any
-    curvature: Any
+    search: S
+    curvature: C
     starting: Array  # the next point told becomes the iterate
     afresh: Array  # this search is by steepest descent, and the model starts again from its step
     drop: Array  # −g·s of the last step, which sizes the first trial of a restart
 
 
-class Descent(Method):
+class Descent(Method[DescentState[C, S]]):
     """A failed search or an uphill direction restarts along −g. If that fails too, it stalls."""
 
-    curvature: Curvature
-    search: Search
+    curvature: Curvature[C]
+    search: Search[S]
 
-    def init(self, x: Array) -> DescentState:
+    def init(self, x: Array) -> DescentState[C, S]:
         point, direction = Point.blank(x), jnp.zeros_like(x)
         zero = point.f
         search = self.search.start(Line(zero, zero, zero, zero, jnp.asarray(False)))
@@ -38,7 +38,7 @@ class Descent(Method):
         curvature = self.curvature.init(x)
         return DescentState(point, direction, search, curvature, jnp.asarray(True), afresh, point.f)
 
-    def rebase(self, state: DescentState, x: Array) -> DescentState:
+    def rebase(self, state: DescentState[C, S], x: Array) -> DescentState[C, S]:
         return state._replace(
             point=Point.blank(x),
             direction=jnp.zeros_like(x),
@@ -46,12 +46,12 @@ class Descent(Method):
             afresh=state.afresh & (state.drop <= 0),
         )
 
-    def ask(self, state: DescentState, setting: Setting) -> Array:
+    def ask(self, state: DescentState[C, S], setting: Setting) -> Array:
         return state.point.x + state.search.t * state.direction
 
     def tell(
-        self, state: DescentState, point: Point, setting: Setting
-    ) -> tuple[DescentState, StepInfo]:
+        self, state: DescentState[C, S], point: Point, setting: Setting
+    ) -> tuple[DescentState[C, S], StepInfo]:
         old, noise = state.point, setting.noise(state.point.f)
         slope, drop = sums(
             point.g * self._heading(point, state.direction, setting), old.g * (old.x - point.x)
@@ -108,15 +108,15 @@ class Descent(Method):
         """The move as the curvature model is to see it."""
         return move
 
-    def _propose(self, curvature: Any, point: Point, setting: Setting) -> Proposal:
+    def _propose(self, curvature: C, point: Point, setting: Setting) -> Proposal:
         return self.curvature.propose(curvature, point)
 
-    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Proposal:
+    def _restart(self, curvature: C, point: Point, drop: Array, setting: Setting) -> Proposal:
         direction = self.curvature.steepest(curvature, point.g)
         t = divide(drop, -dot(point.g, direction))
         return Proposal(direction, jnp.where(t > 0, t, first_length(point, direction)))
 
-    def inverse_hessian(self, state: DescentState, v: Array) -> Array | None:
+    def inverse_hessian(self, state: DescentState[C, S], v: Array) -> Array | None:
         return self.curvature.apply_at(state.curvature, state.point.x, v)
 
     def hessian_diagonal(self, state: DescentState) -> Array | None:

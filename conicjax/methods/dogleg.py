@@ -29,7 +29,7 @@ class DoglegState(NamedTuple):
     steps: Array
 
 
-class Dogleg(Method):
+class Dogleg(Method[DoglegState]):
     """When no step is short enough it restarts along −g. If that fails too, it stalls."""
 
     curvature: InverseForm

@@ -79,7 +79,7 @@ class DirectionsPlanState(NamedTuple):
     bend: Array
 
 
-class DirectionsPlan(Plan):
+class DirectionsPlan(Plan[DirectionsPlanState]):
     """Algorithm 2.1: minimise on two hyperplanes, then search the line through the results."""
 
     rule: DirectionRule

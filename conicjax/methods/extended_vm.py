@@ -30,7 +30,7 @@ class KnownPlanState(NamedTuple):
     informed: Array  # H began this cycle with the scale of the problem
 
 
-class KnownPlan(Plan):
+class KnownPlan(Plan[KnownPlanState]):
     """Steps within one hyperplane teach H the direction of the axis."""
 
     model: Model

@@ -5,7 +5,7 @@ hyperplanes form a line, the *axis*, with direction G⁻¹c, and every critical 
 Each plan reaches the axis inside a hyperplane, and ends with a search along it.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,8 @@ from jax import Array
 from conicjax.core.linalg import max_abs
 from conicjax.core.method import Point, Setting
 from conicjax.jaxtools.module import Module
+
+Q = TypeVar("Q")  # the state of a plan
 
 
 class PlannedSearch(NamedTuple):
@@ -40,7 +42,7 @@ class PlannedStep(NamedTuple):
         return self.new.x - self.old.x
 
 
-class Plan(Module):
+class Plan(Module, Generic[Q]):
     """Its state follows the rules for the state of a method."""
 
     @property
@@ -48,45 +50,45 @@ class Plan(Module):
         """How many probes a fit takes."""
         raise NotImplementedError
 
-    def init(self, x: Array) -> Any:
+    def init(self, x: Array) -> Q:
         raise NotImplementedError
 
     def offset(self, point: Point, seed: Array, which: Array) -> Array:
         """Where a probe lies from the iterate, for a probe length of 1."""
         raise NotImplementedError
 
-    def fit(self, state: Any, point: Point, probes: Point, setting: Setting) -> tuple[Any, Array]:
+    def fit(self, state: Q, point: Point, probes: Point, setting: Setting) -> tuple[Q, Array]:
         """The state with a new c, and whether the model holds."""
         raise NotImplementedError
 
-    def begin(self, state: Any, point: Point, bend: Array, setting: Setting) -> Any:
+    def begin(self, state: Q, point: Point, bend: Array, setting: Setting) -> Q:
         """The state for a new cycle. `bend` is a guess at the curvature of F."""
         raise NotImplementedError
 
-    def is_done(self, state: Any) -> Array:
+    def is_done(self, state: Q) -> Array:
         """Whether the cycle has run to its end."""
         raise NotImplementedError
 
-    def propose(self, state: Any, point: Point) -> PlannedSearch:
+    def propose(self, state: Q, point: Point) -> PlannedSearch:
         raise NotImplementedError
 
-    def admits(self, state: Any, x: Array) -> Array:
+    def admits(self, state: Q, x: Array) -> Array:
         """Whether x is in the model's domain. A trial outside counts as too long."""
         return jnp.ones((), bool)
 
-    def needs_third(self, state: Any, step: PlannedStep, setting: Setting) -> Array:
+    def needs_third(self, state: Q, step: PlannedStep, setting: Setting) -> Array:
         """Whether a step with no ratio and no third point is worth a probe at its middle."""
         return jnp.zeros((), bool)
 
-    def ratio(self, state: Any, step: PlannedStep, setting: Setting) -> Array:
+    def ratio(self, state: Q, step: PlannedStep, setting: Setting) -> Array:
         """σ₊/σ for a step or trial within a hyperplane, or 0 if it cannot be found."""
         raise NotImplementedError
 
-    def learn(self, state: Any, step: PlannedStep, stuck: Array, setting: Setting) -> Any:
+    def learn(self, state: Q, step: PlannedStep, stuck: Array, setting: Setting) -> Q:
         """The state after a step. If `stuck`, the next steps must leave the hyperplane."""
         raise NotImplementedError
 
-    def inverse_hessian(self, state: Any, v: Array) -> Array | None:
+    def inverse_hessian(self, state: Q, v: Array) -> Array | None:
         return None
 
 

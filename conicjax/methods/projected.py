@@ -4,21 +4,20 @@ Variables that a scaled gradient step would carry to a bound go there by that st
 curvature model steers the others, and learns from them only.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.box import free_gradient
 from conicjax.core.method import Point, Setting
-from conicjax.curvature.base import Move, Proposal
+from conicjax.curvature.base import C, Move, Proposal
 from conicjax.methods.descent import Descent, DescentState
+from conicjax.search.base import S
 
 
-class ProjectedDescent(Descent):
+class ProjectedDescent(Descent[C, S]):
     """Without a box this is `Descent`, operation for operation."""
 
-    def ask(self, state: DescentState, setting: Setting) -> Array:
+    def ask(self, state: DescentState[C, S], setting: Setting) -> Array:
         x = super().ask(state, setting)
         return x if setting.box is None else setting.box.project(x)
 
@@ -33,7 +32,7 @@ class ProjectedDescent(Descent):
         held = setting.box.blocks(move.old.x, move.direction)
         return move._replace(new=move.new._replace(g=jnp.where(held, move.old.g, move.new.g)))
 
-    def _propose(self, curvature: Any, point: Point, setting: Setting) -> Proposal:
+    def _propose(self, curvature: C, point: Point, setting: Setting) -> Proposal:
         if (box := setting.box) is None:
             return super()._propose(curvature, point, setting)
         steepest = self.curvature.steepest(curvature, point.g)
@@ -42,7 +41,7 @@ class ProjectedDescent(Descent):
         direction = jnp.where(bound, steepest, proposal.direction)
         return proposal._replace(direction=jnp.where(box.blocks(point.x, direction), 0, direction))
 
-    def _restart(self, curvature: Any, point: Point, drop: Array, setting: Setting) -> Proposal:
+    def _restart(self, curvature: C, point: Point, drop: Array, setting: Setting) -> Proposal:
         free = point._replace(g=free_gradient(setting.box, point.x, point.g))
         return super()._restart(curvature, free, drop, setting)
 

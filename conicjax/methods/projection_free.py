@@ -9,6 +9,7 @@ from jax import Array
 from conicjax.core.checks import check_choice, check_flag
 from conicjax.core.method import Method
 from conicjax.core.operator import as_operator
+from conicjax.curvature.base import C
 from conicjax.curvature.carried import RULES
 from conicjax.curvature.projection_free import (
     BasicForm,
@@ -19,6 +20,7 @@ from conicjax.curvature.projection_free import (
 )
 from conicjax.jaxtools.tracing import is_traced
 from conicjax.methods.descent import Descent, DescentState
+from conicjax.search.base import S
 from conicjax.search.goldstein import Goldstein
 from conicjax.search.wolfe import Wolfe
 
@@ -40,10 +42,10 @@ def read_curvature(rule: Any, initial: Any, exact: Any) -> dict[str, Any]:
     }
 
 
-class PaperDescent(Descent):
+class PaperDescent(Descent[C, S]):
     """Leaves the first trial to the curvature model, where `Descent` would choose its own."""
 
-    def init(self, x: Array) -> DescentState:
+    def init(self, x: Array) -> DescentState[C, S]:
         return super().init(x)._replace(afresh=jnp.asarray(False))
 
 

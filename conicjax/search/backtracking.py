@@ -15,7 +15,7 @@ class BacktrackingState(NamedTuple):
     trials: Array
 
 
-class Backtracking(Search):
+class Backtracking(Search[BacktrackingState]):
     """Accepts the first trial that meets Armijo's test. It never lengthens a step."""
 
     max_trials: int = static(default=30)

@@ -1,6 +1,6 @@
 """What a line search is: a state machine over scalars."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
@@ -22,12 +22,19 @@ class SearchInfo(NamedTuple):
     failed: Array
 
 
-class Search(Module):
-    """The field `t` of a search's state is the step length to try next."""
+class SearchState(Protocol):
+    @property
+    def t(self) -> Array:
+        """The step length to try next."""
 
-    def start(self, line: Line) -> Any:
+
+S = TypeVar("S", bound=SearchState)
+
+
+class Search(Module, Generic[S]):
+    def start(self, line: Line) -> S:
         raise NotImplementedError
 
-    def tell(self, state: Any, f: Array, slope: Array, noise: Array) -> tuple[Any, SearchInfo]:
+    def tell(self, state: S, f: Array, slope: Array, noise: Array) -> tuple[S, SearchInfo]:
         """Take in the value and slope at `state.t`. A rise in f below `noise` may be rounding."""
         raise NotImplementedError

@@ -22,7 +22,7 @@ class BracketState(NamedTuple):
     settling: Array  # t is `low` again, to be accepted because nothing better turned up
 
 
-class BracketSearch(Search):
+class BracketSearch(Search[BracketState]):
     """Subclasses say which trials are acceptable."""
 
     max_trials: int = static(default=30)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from conicjax.core.layout import Layout, PyTree, as_variables
-from conicjax.core.method import Method
+from conicjax.core.method import Method, MethodState
 from conicjax.core.operator import Operator
 from conicjax.engine.result import Result
 from conicjax.jaxtools.cache import ClosureJit
@@ -20,7 +20,7 @@ class InverseHessian(Operator):
     """Call it, or use `@`, on a pytree like x. `dense()` gives its matrix."""
 
     method: Method
-    state: Any
+    state: MethodState
     layout: Layout = static()
 
     def apply(self, v: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import PartitionSpec, explicit_axes
 
 from conicjax.core.layout import Layout, PyTree
-from conicjax.core.method import Method
+from conicjax.core.method import Method, MethodState
 from conicjax.core.sharded_layout import (
     ShardedLayout,
     explicit_axes_of,
@@ -77,10 +77,10 @@ class _InPlainOrder(Method):
     method: Method
     layout: ShardedLayout = static()
 
-    def inverse_hessian(self, state: Any, v: Array) -> Array | None:
+    def inverse_hessian(self, state: MethodState, v: Array) -> Array | None:
         layout, plain = self.layout, self.layout.plain
 
-        def apply(method: Method, state: Any, v: Array) -> Array | None:
+        def apply(method: Method, state: MethodState, v: Array) -> Array | None:
             product = method.inverse_hessian(state, layout.flatten(plain.unflatten(v)))
             return None if product is None else plain.flatten(layout.unflatten(product))
 

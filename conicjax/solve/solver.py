@@ -157,26 +157,26 @@ def _wrap(loop: Loop, state: EngineState) -> SolverState:
 
 
 @filter_jit
-def _minimize(fun_args: Any, x0: PyTree, method: Method, options: Options) -> Result:
+def _minimize(fun_args: Partition, x0: PyTree, method: Method, options: Options) -> Result:
     loop, state = _start(fun_args, x0, method, options)
     state = call_sharded(run_differentiably, loop, state)
     return make_result(loop.engine, state.tally, _wrap(loop, state))
 
 
 @filter_jit
-def _init(fun_args: Any, x0: PyTree, method: Method, options: Options) -> SolverState:
+def _init(fun_args: Partition, x0: PyTree, method: Method, options: Options) -> SolverState:
     loop, state = _start(fun_args, x0, method, options)
     return _wrap(loop, call_sharded(begin_differentiably, loop, state))
 
 
 @filter_jit
-def _step(fun_args: Any, state: SolverState, method: Method, options: Options) -> SolverState:
+def _step(fun_args: Partition, state: SolverState, method: Method, options: Options) -> SolverState:
     loop = _loop(fun_args, state.layout, method, options)
     return _wrap(loop, call_sharded(step_differentiably, loop, loop.engine.resume(state.engine)))
 
 
 @filter_jit
-def _run(fun_args: Any, state: SolverState, method: Method, options: Options) -> SolverState:
+def _run(fun_args: Partition, state: SolverState, method: Method, options: Options) -> SolverState:
     summary = state.engine.tally
     status = jnp.where(summary.status == int(Status.STOPPED), int(Status.RUNNING), summary.status)
     reopened = state.engine._replace(tally=summary._replace(status=status))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from conicjax.core.box import Box, free_gradient
 from conicjax.core.linalg import divide, dot, max_abs, norm, root
-from conicjax.core.method import Point, Setting
+from conicjax.core.method import M, Point, Setting
 from conicjax.core.status import Status, is_success
 from conicjax.engine.differences.formulas import NOISE_ORDER, noise_level
 from conicjax.engine.differences.probing import GradientEstimate, Prober
@@ -52,7 +52,7 @@ class NoisySetting(Setting):
         return jnp.maximum(super().noise(f), self.floor)
 
 
-class DifferenceEngine(Engine):
+class DifferenceEngine(Engine[M]):
     @property
     def prober(self) -> Prober:
         layout = self.layout
@@ -62,7 +62,7 @@ class DifferenceEngine(Engine):
         box = self.setting.box
         return Prober(box=Box(-far, far) if box is None else box, spacing=spacing)
 
-    def init(self, x: Array, outputs: Outputs) -> EngineState:
+    def init(self, x: Array, outputs: Outputs) -> EngineState[M]:
         state = super().init(x, outputs)
         x, zero = state.tally.best.x, jnp.zeros((), jnp.int32)
         check = NoiseCheck(zero + int(Status.RUNNING), jnp.zeros(SAMPLES + 1, x.dtype), zero)
@@ -70,13 +70,13 @@ class DifferenceEngine(Engine):
         own = DifferenceState(estimate, outputs, estimate, check, jnp.zeros((), x.dtype), zero, x)
         return state._replace(differences=own)
 
-    def ask(self, state: EngineState) -> Array:
+    def ask(self, state: EngineState[M]) -> Array:
         own, prober = state.differences, self.prober
         probe = jnp.where(_checking_noise(own), self._sample(own), prober.ask(own.survey))
         probing = is_running(state) & (_checking_noise(own) | ~own.survey.is_complete)
         return jnp.where(probing, prober.box.project(self.layout.round(probe)), super().ask(state))
 
-    def tell(self, state: EngineState, raw: Point, outputs: Outputs) -> EngineState:
+    def tell(self, state: EngineState[M], raw: Point, outputs: Outputs) -> EngineState[M]:
         own, running = state.differences, is_running(state)
         checking, fresh = _checking_noise(own), own.survey.is_complete
         estimate, guessed = lax.cond(
@@ -126,7 +126,7 @@ class DifferenceEngine(Engine):
         size = jnp.maximum(jnp.abs(point.f), max_abs(point.g * point.x))
         return lax.stop_gradient(jnp.maximum(self.setting.eps * size, noise))
 
-    def _begin(self, state: EngineState, raw: Point) -> tuple[GradientEstimate, Array]:
+    def _begin(self, state: EngineState[M], raw: Point) -> tuple[GradientEstimate, Array]:
         """The gradient estimate at a point that the method asked for, and whether it is a guess."""
         own, iterate, point = state.differences, state.method.point, raw.screened()
         usable = jnp.isfinite(point.f) & self.prober.box.is_valid()
@@ -149,7 +149,7 @@ class DifferenceEngine(Engine):
         skipped = own.survey._replace(point=raw._replace(g=jnp.where(usable, guess, jnp.inf)))
         return select(guessed | ~usable, skipped, estimate), guessed
 
-    def _deliver(self, state: EngineState, guessed: Array) -> EngineState:
+    def _deliver(self, state: EngineState[M], guessed: Array) -> EngineState[M]:
         """Tell the method of a point with its gradient, and hold back an ending."""
         own, before = state.differences, state.tally
         estimate, point = own.survey, own.survey.point
@@ -206,7 +206,7 @@ class DifferenceEngine(Engine):
         span = jnp.where(above >= below, jnp.minimum(span, above), -jnp.minimum(span, below))
         return x + span * ((own.audit.taken + 1).astype(x.dtype) / SAMPLES)
 
-    def _conclude(self, state: EngineState) -> EngineState:
+    def _conclude(self, state: EngineState[M]) -> EngineState[M]:
         """End the solve, or go on from the best point with better differences."""
         own, summary = state.differences, state.tally
         best, held = own.best, own.audit.held
@@ -252,7 +252,7 @@ def _checking_noise(own: DifferenceState) -> Array:
     return own.audit.held != int(Status.RUNNING)
 
 
-def _has_iterate(state: EngineState) -> Array:
+def _has_iterate(state: EngineState[M]) -> Array:
     """Whether the method has been told a point since it was started or rebased."""
     return jnp.any(state.method.point.g != 0)
 

@@ -15,7 +15,7 @@ from conicjax.core.method import Method, Point, prepare
 from conicjax.interop.optax import call
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import select
-from conicjax.methods.descent import Descent
+from conicjax.methods.descent import Descent, DescentState
 from conicjax.search.base import Line, Search, SearchInfo
 from conicjax.search.wolfe import Wolfe
 
@@ -25,7 +25,7 @@ class CallersSearchState(NamedTuple):
     failed: Array
 
 
-class CallersSearch(Search):
+class CallersSearch(Search[CallersSearchState]):
     """Proposes the first trial, and accepts the step that is then written into its state."""
 
     def start(self, line: Line) -> CallersSearchState:
@@ -40,7 +40,7 @@ class CallersSearch(Search):
 class ScaleByMethodState(NamedTuple):
     count: Array  # type: ignore[assignment]
     valued: Array  # the last updates were the gradient of the last value
-    method: Any
+    method: DescentState[Any, CallersSearchState]
 
 
 def without_search(method: Method) -> Descent:

@@ -13,6 +13,7 @@ from conicjax.core.linalg import dot
 from conicjax.core.method import Point, Setting
 from conicjax.interop.optax import call
 from conicjax.jaxtools.module import Module, static
+from conicjax.search.bracket import BracketState
 from conicjax.search.line import line_along
 from conicjax.search.wolfe import Wolfe
 
@@ -28,7 +29,7 @@ class Ray(Module):
 
 
 class SearchProgress(NamedTuple):
-    search: Any
+    search: BracketState
     x: Array  # the parameters to evaluate next
     last: Point
     # With no step to take, the start is evaluated again. The caller's numbers may be those that
