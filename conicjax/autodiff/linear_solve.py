@@ -185,12 +185,32 @@ def _conjugate_gradients(
         best, least = select(residual < s.least, (z, residual), (s.best, s.least))
         length = rho + beta**2 * s.length
         return _KrylovState(
-            z, r, w + beta * s.p, rho, length, stiffest, best, least, s.steps + 1, broken
+            z=z,
+            r=r,
+            p=w + beta * s.p,
+            rho=rho,
+            length=length,
+            stiffest=stiffest,
+            best=best,
+            least=least,
+            steps=s.steps + 1,
+            broken=broken,
         )
 
     zero, p = jnp.zeros_like(b), precondition(b)
     rho, steps, no = dot(b, p), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    start = _KrylovState(zero, b, p, rho, rho, 0 * rho, zero, relative(b, rho), steps, no)
+    start = _KrylovState(
+        z=zero,
+        r=b,
+        p=p,
+        rho=rho,
+        length=rho,
+        stiffest=0 * rho,
+        best=zero,
+        least=relative(b, rho),
+        steps=steps,
+        broken=no,
+    )
     end = lax.while_loop(unfinished, step, start)
     # The residual of the recurrence drifts from the true one.
     r = b - times(end.best)

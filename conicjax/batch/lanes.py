@@ -95,10 +95,12 @@ def _run_with_refills(
         if report is not None:
             report(carry.finished, carry.finished + rank[-1])
         states = jax.vmap(renew)(places, fresh, states)
-        return _Carry(places, states, carry.finished + rank[-1], summaries)
+        return _Carry(
+            places=places, states=states, finished=carry.finished + rank[-1], summaries=summaries
+        )
 
     places = jnp.arange(lanes, dtype=jnp.int32)
     states = jax.vmap(batch.start)(slots[:lanes])
     summaries = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), states.tally)
-    carry = _Carry(places, states, jnp.int32(0), summaries)
+    carry = _Carry(places=places, states=states, finished=jnp.int32(0), summaries=summaries)
     return lax.while_loop(lambda carry: carry.finished < size, refill, carry).summaries

@@ -94,7 +94,9 @@ def solve_marked(
         kept = (
             node for node, leaf in zip(nodes, partition.static_leaves, strict=True) if leaf is None
         )
-        problem = SolveInputs(partition.replace(arrays=list(kept)), x0, method, options)
+        problem = SolveInputs(
+            fun_args=partition.replace(arrays=list(kept)), x0=x0, method=method, options=options
+        )
         return solve_batch(ProblemBatch.of(problem, shape), lanes, mesh)
 
     return call_partitioned(solve, map_mapped(lambda mapped: mapped.array, fun_args))

@@ -180,4 +180,6 @@ def choose_update(rule: int, carried: Array, step: Array, change: Array) -> Upda
     finite = jnp.isfinite(sum(dot(term, term) for term in h) + sum(jnp.sum(t) for t in (*g, z)))
     changes = ~fits & (chosen.valid | convex) & finite
     h, g, z = jax.tree.map(lambda leaf: jnp.where(changes, leaf, 0), (h, g, z))
-    return Update(step, change, plane, chosen, h, g, z, changes)
+    return Update(
+        step=step, change=change, plane=plane, member=chosen, h=h, g=g, z=z, changes=changes
+    )

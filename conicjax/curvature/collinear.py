@@ -89,7 +89,7 @@ class Collinear(Curvature[CollinearState[P]]):
     def init(self, x: Array) -> CollinearState[P]:
         vector, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         gauge = CollinearMap(vector, vector, jnp.asarray(False))
-        return CollinearState(self.inner.init(x), gauge, zero, zero)
+        return CollinearState(inner=self.inner.init(x), gauge=gauge, spare_t=zero, spare_f=zero)
 
     def begin(self, state: CollinearState[P], point: Point, when: Array) -> CollinearState[P]:
         return state._replace(inner=self.inner.begin(state.inner, point, when))
@@ -112,7 +112,9 @@ class Collinear(Curvature[CollinearState[P]]):
             state.inner, seen, accepted, afresh | (gauge.active != was.active)
         )
         gauge = gauge._replace(kept=jnp.where(gauge.active, gauge.kept, move.new.g))
-        return CollinearState(inner, gauge, jnp.where(accepted, 0, move.t), move.new.f)
+        return CollinearState(
+            inner=inner, gauge=gauge, spare_t=jnp.where(accepted, 0, move.t), spare_f=move.new.f
+        )
 
     def _product(self, state: CollinearState[P], point: Point) -> tuple[Array, Array]:
         """−Hg in x, and the step length along it."""

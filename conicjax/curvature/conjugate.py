@@ -48,7 +48,9 @@ class ConjugateGradient(Curvature[ConjugateGradientState]):
     def init(self, x: Array) -> ConjugateGradientState:
         zeros = jnp.zeros_like(x)
         drop = jnp.zeros((), x.dtype)
-        return ConjugateGradientState(zeros, zeros, Scaling(zeros, zeros), drop, self.gauge.init(x))
+        return ConjugateGradientState(
+            s=zeros, y=zeros, scaling=Scaling(zeros, zeros), drop=drop, gauge=self.gauge.init(x)
+        )
 
     def forget(self, state: ConjugateGradientState, x: Array) -> ConjugateGradientState:
         return self.init(x)._replace(gauge=self.gauge.forget(state.gauge, x))
@@ -64,7 +66,11 @@ class ConjugateGradient(Curvature[ConjugateGradientState]):
         restart = ~inside | has_drifted(scaling, move, self.precondition)
         scaling = Scaling(*(jnp.where(restart, 0, part) for part in scaling))
         return ConjugateGradientState(
-            s, jnp.where(restart, 0, y), scaling, -dot(move.old.g, move.s), gauge
+            s=s,
+            y=jnp.where(restart, 0, y),
+            scaling=scaling,
+            drop=-dot(move.old.g, move.s),
+            gauge=gauge,
         )
 
     def precondition(self, v: Array) -> Array:

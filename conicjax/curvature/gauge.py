@@ -63,8 +63,10 @@ class Gauge(Module):
 
     def init(self, x: Array) -> GaugeState:
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-        spare = RejectedTrial(zero, zero, zeros, zero, zero, zero)
-        return GaugeState(spare, zeros, jnp.asarray(False), jnp.asarray(True))
+        spare = RejectedTrial(t=zero, r=zero, g=zeros, blur=zero, merit=zero, slope=zero)
+        return GaugeState(
+            spare=spare, horizon=zeros, conic=jnp.asarray(False), hopeful=jnp.asarray(True)
+        )
 
     def forget(self, state: GaugeState, x: Array) -> GaugeState:
         return self.init(x)._replace(spare=state.spare)
@@ -76,7 +78,9 @@ class Gauge(Module):
         near = jnp.where(ahead, jnp.minimum(fraction, divide(1, fraction)), 0.5)
         merit = jnp.maximum(jnp.where(fits, jnp.minimum(near, 1 - near), 0), epsilon(r))
         slope = dot(move.old.g, move.direction)
-        spare = RejectedTrial(move.t, jnp.where(fits, r, 0), move.new.g, blur, merit, slope)
+        spare = RejectedTrial(
+            t=move.t, r=jnp.where(fits, r, 0), g=move.new.g, blur=blur, merit=merit, slope=slope
+        )
         better = ~_is_on_line(state.spare, move) | (merit > state.spare.merit)
         return state._replace(spare=select((move.t > 0) & better, spare, state.spare))
 

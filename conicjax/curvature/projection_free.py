@@ -55,13 +55,17 @@ class ProjectionFree(Curvature[ProjectionFreeState]):
             return blank
         h = self.initial.matrix(x)
         g = cho_solve((jnp.linalg.cholesky(h), True), blank.matrix)
-        given = ProjectionFreeState(self.hold(h, g), blank.z, jnp.diagonal(g), jnp.asarray(False))
+        given = ProjectionFreeState(
+            matrix=self.hold(h, g), z=blank.z, diagonal=jnp.diagonal(g), first=jnp.asarray(False)
+        )
         # A matrix that is not positive definite has no factor, and causes a restart.
         return select(jnp.all(jnp.isfinite(given.matrix) & jnp.isfinite(g)), given, blank)
 
     def forget(self, state: ProjectionFreeState | None, x: Array) -> ProjectionFreeState:
         identity = jnp.eye(x.size, dtype=x.dtype)
-        return ProjectionFreeState(identity, jnp.zeros_like(x), jnp.ones_like(x), jnp.asarray(True))
+        return ProjectionFreeState(
+            matrix=identity, z=jnp.zeros_like(x), diagonal=jnp.ones_like(x), first=jnp.asarray(True)
+        )
 
     def apply(self, state: ProjectionFreeState, v: Array) -> Array:
         return self.times(state.matrix, v)

@@ -96,7 +96,9 @@ class LimitedStorage(Storage[LimitedStorageState]):
         m = self.memory
         rows = jnp.broadcast_to(jnp.zeros_like(x), (m, x.size))
         w = jnp.zeros((m, m), x.dtype)
-        return LimitedStorageState(rows, rows, jnp.zeros(m, x.dtype), w, jnp.zeros((), jnp.int32))
+        return LimitedStorageState(
+            s=rows, y=rows, b=jnp.zeros(m, x.dtype), w=w, slot=jnp.zeros((), jnp.int32)
+        )
 
     def newest(self, state: LimitedStorageState) -> SecantPair:
         slot = (state.slot + self.memory - 1) % self.memory
@@ -116,7 +118,7 @@ class LimitedStorage(Storage[LimitedStorageState]):
         w = jnp.where(new[None], column[:, None], w)
         b = jnp.where(new, jnp.where(ok, pair.b, 0), jnp.where(clear, 0, state.b))
         return LimitedStorageState(
-            s, y, b, w, jnp.where(ok, (state.slot + 1) % self.memory, state.slot)
+            s=s, y=y, b=b, w=w, slot=jnp.where(ok, (state.slot + 1) % self.memory, state.slot)
         )
 
     def apply(self, state: LimitedStorageState, first: Callable[[Array], Array], v: Array) -> Array:

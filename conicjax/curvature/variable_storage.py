@@ -48,7 +48,14 @@ class VariableStorage(Curvature[VariableStorageState]):
         zeros = jnp.zeros_like(gauge.horizon)
         nu = jnp.zeros(self.memory + 1, zeros.dtype)
         one, age = jnp.ones((), zeros.dtype), jnp.zeros((), jnp.int32)
-        return Cycle(nu, jnp.ones_like(nu), one, age, Scaling(zeros, zeros), gauge)
+        return Cycle(
+            nu=nu,
+            omega=jnp.ones_like(nu),
+            scale=one,
+            age=age,
+            scaling=Scaling(zeros, zeros),
+            gauge=gauge,
+        )
 
     def forget(self, state: VariableStorageState, x: Array) -> VariableStorageState:
         return state._replace(cycle=self._new_cycle(self.gauge.forget(state.cycle.gauge, x)))

@@ -84,10 +84,21 @@ class Engine(Module, Generic[M]):
             x = jnp.where(box.is_valid(), box.project(x), x)
         zero = jnp.zeros((), jnp.int32)
         history = None if self.history_steps is None else blank_history(x, self.history_steps)
-        summary = Summary(Point.blank(x), outputs, zero + int(Status.RUNNING), zero, zero, history)
+        summary = Summary(
+            best=Point.blank(x),
+            outputs=outputs,
+            status=zero + int(Status.RUNNING),
+            num_steps=zero,
+            num_evals=zero,
+            history=history,
+        )
         ceiling = jnp.full((), jnp.inf, x.dtype)
         return EngineState(
-            summary, self.method.init(x), self.stopping.init(x), PlateauState.blank(x), ceiling
+            tally=summary,
+            method=self.method.init(x),
+            watch=self.stopping.init(x),
+            plateau=PlateauState.blank(x),
+            ceiling=ceiling,
         )
 
     def ask(self, state: EngineState[M]) -> Array:
@@ -103,7 +114,13 @@ class Engine(Module, Generic[M]):
         method, report = self.method.tell(state.method, point, self.setting)
         next_x = self.method.ask(method, self.setting)
         turn = Turn(
-            state.method.point, point, readings, report, next_x, state.plateau.start, state.ceiling
+            old=state.method.point,
+            new=point,
+            readings=readings,
+            report=report,
+            next_x=next_x,
+            first_x=state.plateau.start,
+            first_f=state.ceiling,
         )
         watch, status = self.stopping.judge(state.watch, turn, self.setting)
         status = jnp.where(first, int(Status.RUNNING), status)
@@ -149,7 +166,14 @@ class Engine(Module, Generic[M]):
             history = record(summary.history, summary.num_steps, self.history_row(summary), when)
             summary = summary._replace(history=history)
         ceiling = jnp.where(first, point.f, state.ceiling)
-        return EngineState(self.limit(summary), method, watch, plateau, ceiling, state.differences)
+        return EngineState(
+            tally=self.limit(summary),
+            method=method,
+            watch=watch,
+            plateau=plateau,
+            ceiling=ceiling,
+            differences=state.differences,
+        )
 
     def _return_to_best(
         self, method: M, status: Array, best: Point, first_f: Array
@@ -162,7 +186,12 @@ class Engine(Module, Generic[M]):
 
     def history_row(self, summary: Summary) -> History:
         x, f, g = summary.best
-        return History(f, max_abs(free_gradient(self.setting.box, x, g)), summary.num_evals, x)
+        return History(
+            value=f,
+            grad_norm=max_abs(free_gradient(self.setting.box, x, g)),
+            num_evals=summary.num_evals,
+            x=x,
+        )
 
     def limit(self, summary: Summary) -> Summary:
         """Stop a running solve that has reached a limit."""

@@ -23,7 +23,7 @@ def blank_history(x: Array, steps: int) -> History:
     rows = steps + 1
     column = jnp.zeros(rows, x.dtype)
     path = jnp.zeros((rows, x.size), x.dtype) if rows * x.size <= PATH_LIMIT else None
-    return History(column, column, jnp.zeros(rows, jnp.int32), path)
+    return History(value=column, grad_norm=column, num_evals=jnp.zeros(rows, jnp.int32), x=path)
 
 
 def _like(history: History, row: History) -> History:

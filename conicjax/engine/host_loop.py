@@ -61,7 +61,14 @@ def _unpack(packed: Array) -> Snapshot:
     numbers = np.asarray(packed)
     value, status, num_steps = numbers[:3].tolist()
     asked, x, grad = numbers[3:].reshape(3, -1)
-    return Snapshot(asked, x, value, grad, Status(int(status)), int(num_steps))
+    return Snapshot(
+        asked=asked,
+        x=x,
+        value=value,
+        grad=grad,
+        status=Status(int(status)),
+        num_steps=int(num_steps),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="value_dtype")

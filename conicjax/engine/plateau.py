@@ -31,7 +31,14 @@ class PlateauState(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "PlateauState":
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
-        return cls(x, jnp.zeros_like(x, bool), count + int(Status.RUNNING), zero, zero, count)
+        return cls(
+            start=x,
+            numb=jnp.zeros_like(x, bool),
+            held=count + int(Status.RUNNING),
+            share=zero,
+            stride=zero,
+            probes=count,
+        )
 
     @property
     def is_probing(self) -> Array:

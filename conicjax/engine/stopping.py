@@ -69,7 +69,12 @@ class Stopping(Module):
     def init(self, x: Array) -> TerminationState:
         inf, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
         return TerminationState(
-            jnp.abs(x), inf, inf, zero, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+            reach=jnp.abs(x),
+            level=inf,
+            least_gradient=inf,
+            longest=zero,
+            idle=jnp.zeros((), jnp.int32),
+            floored=jnp.zeros((), bool),
         )
 
     def _is_steep(self, free: Array) -> Array:
@@ -101,7 +106,14 @@ class Stopping(Module):
         )
         finite = (flawed == 0) & jnp.isfinite(new.f)
         return Measurements(
-            finite, drop, slope, blur, steepness, finite & (steep == 0), far == 0, huge > 0
+            finite=finite,
+            drop=drop,
+            slope=slope,
+            blur=blur,
+            steepness=steepness,
+            stationary=finite & (steep == 0),
+            near=far == 0,
+            escaped=huge > 0,
         )
 
     def judge(

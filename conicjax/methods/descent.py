@@ -33,10 +33,20 @@ class Descent(Method[DescentState[C, S]]):
     def init(self, x: Array) -> DescentState[C, S]:
         point, direction = Point.blank(x), jnp.zeros_like(x)
         zero = point.f
-        search = self.search.start(Line(zero, zero, zero, zero, jnp.asarray(False)))
+        search = self.search.start(
+            Line(f=zero, slope=zero, t=zero, resolution=zero, picky=jnp.asarray(False))
+        )
         afresh = jnp.asarray(self.curvature.initial is None)
         curvature = self.curvature.init(x)
-        return DescentState(point, direction, search, curvature, jnp.asarray(True), afresh, point.f)
+        return DescentState(
+            point=point,
+            direction=direction,
+            search=search,
+            curvature=curvature,
+            starting=jnp.asarray(True),
+            afresh=afresh,
+            drop=point.f,
+        )
 
     def rebase(self, state: DescentState[C, S], x: Array) -> DescentState[C, S]:
         return state._replace(
@@ -69,7 +79,7 @@ class Descent(Method[DescentState[C, S]]):
         trial = select(usable, point, old)
         if not self.curvature.reads_rejected:
             trial = point._replace(f=trial.f)  # which spares two passes over the vectors
-        move = Move(old, trial, state.direction, t, noise)
+        move = Move(old=old, new=trial, direction=state.direction, t=t, noise=noise)
         curvature = self.curvature.absorb(
             state.curvature, self._free_move(move, setting), accepted, state.afresh
         )

@@ -36,7 +36,17 @@ class Dogleg(Method[DoglegState]):
 
     def init(self, x: Array) -> DoglegState:
         point, no, none = Point.blank(x), jnp.zeros((), bool), jnp.zeros((), jnp.int32)
-        return DoglegState(point, point.g, point.f, self.curvature.init(x), ~no, no, no, none, none)
+        return DoglegState(
+            point=point,
+            step=point.g,
+            radius=point.f,
+            curvature=self.curvature.init(x),
+            starting=~no,
+            flat=no,
+            shrunk=no,
+            trials=none,
+            steps=none,
+        )
 
     def rebase(self, state: DoglegState, x: Array) -> DoglegState:
         point = Point.blank(x)

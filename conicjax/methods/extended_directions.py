@@ -93,9 +93,17 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
 
     def init(self, x: Array) -> DirectionsPlanState:
         zero, one, none = jnp.zeros_like(x), jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
-        hyperplane = HyperplaneState(self.rule.start(zero, one), one, zero, zero, none)
+        hyperplane = HyperplaneState(
+            rule=self.rule.start(zero, one), sigma=one, h=zero, u=zero, steps=none
+        )
         return DirectionsPlanState(
-            none + DONE, hyperplane, zero, jnp.zeros((), bool), zero, one, one
+            stage=none + DONE,
+            sweep=hyperplane,
+            c=zero,
+            second=jnp.zeros((), bool),
+            first_minimiser=zero,
+            opening=one,
+            bend=one,
         )
 
     def offset(self, point: Point, seed: Array, which: Array) -> Array:
@@ -127,7 +135,13 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
         self, state: DirectionsPlanState, point: Point, steps: Array | int
     ) -> HyperplaneState:
         rule, w = self.rule.start(state.c, state.bend), project(state.c, point.g)
-        return HyperplaneState(rule, jnp.ones_like(point.f), w, jnp.zeros_like(w), jnp.int32(steps))
+        return HyperplaneState(
+            rule=rule,
+            sigma=jnp.ones_like(point.f),
+            h=w,
+            u=jnp.zeros_like(w),
+            steps=jnp.int32(steps),
+        )
 
     def _dimension(self, state: DirectionsPlanState) -> Array:
         return state.c.size - (max_abs(state.c) > 0).astype(jnp.int32)
@@ -193,7 +207,9 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
             u = jnp.where(found & ~over, u - d * divide(dot(d, w), curvature), u + d)
             over |= ~found | (steps % self._dimension(state) == 0)
         over |= is_flat(sigma * h, state.opening, setting)
-        return HyperplaneState(self.rule.learn(hyperplane.rule, d, y, h), sigma, h, u, steps), over
+        return HyperplaneState(
+            rule=self.rule.learn(hyperplane.rule, d, y, h), sigma=sigma, h=h, u=u, steps=steps
+        ), over
 
     def learn(
         self, state: DirectionsPlanState, step: PlannedStep, stuck: Array, setting: Setting

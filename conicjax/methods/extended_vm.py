@@ -50,7 +50,13 @@ class KnownPlan(Plan[KnownPlanState]):
         zero, none = jnp.zeros_like(x), jnp.zeros((), jnp.int32)
         h = jnp.zeros((x.size, x.size), x.dtype)
         return KnownPlanState(
-            h, zero, zero, zero, jnp.zeros((), x.dtype), none, jnp.zeros((), bool)
+            h=h,
+            c=zero,
+            normal=zero,
+            anchor=zero,
+            opening=jnp.zeros((), x.dtype),
+            left=none,
+            informed=jnp.zeros((), bool),
         )
 
     def offset(self, point: Point, seed: Array, which: Array) -> Array:

@@ -35,7 +35,7 @@ class PlannedStep(NamedTuple):
     @classmethod
     def blank(cls, point: Point) -> "PlannedStep":
         zero = jnp.zeros_like(point.f)
-        return cls(point, point, point, zero, zero)
+        return cls(old=point, new=point, third=point, fraction=zero, ratio=zero)
 
     @property
     def d(self) -> Array:

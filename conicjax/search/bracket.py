@@ -40,7 +40,15 @@ class BracketSearch(Search[BracketState]):
     def start(self, line: Line) -> BracketState:
         origin = Trial(jnp.zeros_like(line.f), line.f, line.slope)
         no = jnp.zeros((), bool)
-        return BracketState(line.t, line, origin, origin, jnp.zeros((), jnp.int32), no, no)
+        return BracketState(
+            t=line.t,
+            line=line,
+            low=origin,
+            high=origin,
+            trials=jnp.zeros((), jnp.int32),
+            fitted=no,
+            settling=no,
+        )
 
     def margin(self, state: BracketState) -> Array:
         """How close to the low end of the bracket the next trial may lie."""

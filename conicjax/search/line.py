@@ -17,7 +17,13 @@ def line_along(
     slope, fastest = reductions([point.g * direction], [jnp.where(d > 0, speeds, 0)])
     # From x = 0 any step is felt, but t must not underflow.
     resolution = jnp.maximum(divide(epsilon(x), fastest), jnp.finfo(x.dtype).tiny / epsilon(x))
-    return Line(point.f, slope, jnp.asarray(t, x.dtype), resolution, jnp.asarray(picky, bool))
+    return Line(
+        f=point.f,
+        slope=slope,
+        t=jnp.asarray(t, x.dtype),
+        resolution=resolution,
+        picky=jnp.asarray(picky, bool),
+    )
 
 
 def first_length(point: Point, direction: Array) -> Array:

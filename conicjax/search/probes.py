@@ -41,7 +41,7 @@ class Probes(NamedTuple):
     def blank(cls, x: Array, size: int) -> "Probes":
         points = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), Point.blank(x))
         zero, none = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
-        return cls(points, none, zero, none, zero, zero)
+        return cls(points=points, taken=none, length=zero, resizes=none, change=zero, bend=zero)
 
     @property
     def is_complete(self) -> Array:
@@ -76,7 +76,14 @@ class Probes(NamedTuple):
         change = jnp.where(first, max_abs(probe.g - iterate.g), self.change)
         bend = jnp.where(first, divide(change, max_abs(probe.x - iterate.x)), self.bend)
         points = jax.tree.map(lambda rows, new: rows.at[self.taken].set(new), self.points, probe)
-        recorded = Probes(points, self.taken + 1, self.length, self.resizes, change, bend)
+        recorded = Probes(
+            points=points,
+            taken=self.taken + 1,
+            length=self.length,
+            resizes=self.resizes,
+            change=change,
+            bend=bend,
+        )
         steepness = max_abs(iterate.g)
         # Once a length has been changed, only a round that is hopeless lengthens it again.
         short = first & (change < jnp.where(self.resizes == 0, 0.2, 0.02) * steepness)

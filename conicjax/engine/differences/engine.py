@@ -67,7 +67,15 @@ class DifferenceEngine(Engine[M]):
         x, zero = state.tally.best.x, jnp.zeros((), jnp.int32)
         check = NoiseCheck(zero + int(Status.RUNNING), jnp.zeros(SAMPLES + 1, x.dtype), zero)
         estimate = GradientEstimate.blank(x)
-        own = DifferenceState(estimate, outputs, estimate, check, jnp.zeros((), x.dtype), zero, x)
+        own = DifferenceState(
+            survey=estimate,
+            outputs=outputs,
+            best=estimate,
+            audit=check,
+            noise=jnp.zeros((), x.dtype),
+            reopenings=zero,
+            start=x,
+        )
         return state._replace(differences=own)
 
     def ask(self, state: EngineState[M]) -> Array:

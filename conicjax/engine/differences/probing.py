@@ -30,7 +30,14 @@ class ProbeState(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "ProbeState":
         zero = jnp.zeros((), x.dtype)
-        return cls(zero, zero, jnp.zeros((), bool), zero, zero, jnp.zeros((), jnp.int32))
+        return cls(
+            offset=zero,
+            rise=zero,
+            second=jnp.zeros((), bool),
+            wall=zero,
+            trend=zero,
+            retries=jnp.zeros((), jnp.int32),
+        )
 
 
 class GradientEstimate(NamedTuple):
@@ -50,7 +57,17 @@ class GradientEstimate(NamedTuple):
     def blank(cls, x: Array) -> "GradientEstimate":
         zeros, done = jnp.zeros_like(x), jnp.full((), x.size, jnp.int32)
         point, no = Point.blank(x), jnp.zeros((), bool)
-        return cls(point, point.f, zeros, zeros, zeros, zeros, done, ProbeState.blank(x), no)
+        return cls(
+            point=point,
+            error=point.f,
+            forward=zeros,
+            central=zeros,
+            stiffness=zeros,
+            reach=zeros,
+            variable=done,
+            attempt=ProbeState.blank(x),
+            dips=no,
+        )
 
     @property
     def is_complete(self) -> Array:

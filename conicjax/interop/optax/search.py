@@ -59,7 +59,14 @@ def _begin(updates: PyTree, params: PyTree, value: Any, grad: PyTree) -> tuple[R
     ray = Ray(start=start, direction=direction, setting=setting, layout=layout)
     search = Wolfe().start(line_along(start, direction))
     zero = jnp.zeros((), jnp.int32)
-    return ray, SearchProgress(search, ray.at(search.t), start, ~downhill, jnp.asarray(True), zero)
+    return ray, SearchProgress(
+        search=search,
+        x=ray.at(search.t),
+        last=start,
+        staying=~downhill,
+        going=jnp.asarray(True),
+        num_evals=zero,
+    )
 
 
 @jax.jit
@@ -71,7 +78,12 @@ def _tell(ray: Ray, progress: SearchProgress, point: Point) -> SearchProgress:
     staying = progress.staying | info.failed
     t = jnp.where(staying, 0, jnp.where(going, search.t, progress.search.t))
     return SearchProgress(
-        search._replace(t=t), ray.at(t), point, staying, going, progress.num_evals + 1
+        search=search._replace(t=t),
+        x=ray.at(t),
+        last=point,
+        staying=staying,
+        going=going,
+        num_evals=progress.num_evals + 1,
     )
 
 

@@ -155,7 +155,17 @@ def _begin(
     z, x = _aim(context, start, opening)
     known, zero = opening & ~stale & ~resting, jnp.zeros((), jnp.int32)
     going, stride = jnp.asarray(True), jnp.zeros_like(given.f)
-    return context, StepProgress(start, z, x, given, opening, known, going, zero, stride)
+    return context, StepProgress(
+        state=start,
+        z=z,
+        x=x,
+        last=given,
+        opening=opening,
+        known=known,
+        going=going,
+        num_evals=zero,
+        stride=stride,
+    )
 
 
 @ClosureJit
