@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.jaxtools.module import static
-from conicjax.search.base import Line, Search, SearchInfo
+from conicjax.search.base import Line, Search, SearchInfo, lowers_enough
 
 
 class BacktrackingState(NamedTuple):
@@ -27,12 +27,7 @@ class Backtracking(Search[BacktrackingState]):
         self, state: BacktrackingState, f: Array, slope: Array, noise: Array
     ) -> tuple[BacktrackingState, SearchInfo]:
         line = state.line
-        # Within rounding of the old value, the slope alone tells whether f fell.
-        accepted = jnp.where(
-            jnp.abs(f - line.f) <= noise,
-            slope <= -0.9998 * line.slope,
-            f <= line.f + 1e-4 * state.t * line.slope,
-        )
+        accepted = lowers_enough(line, state.t, f, slope, noise)
         # On a quadratic, such a slope means that t is over ten times the best.
         far = ~jnp.isfinite(f) | (slope > -9 * line.slope)
         t, trials = jnp.where(far, 0.1 * state.t, 0.5 * state.t), state.trials + 1

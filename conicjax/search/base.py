@@ -2,9 +2,12 @@
 
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from conicjax.jaxtools.module import Module
+
+ARMIJO = 1e-4  # c, the share of the predicted fall that a step must achieve
 
 
 class Line(NamedTuple):
@@ -15,6 +18,15 @@ class Line(NamedTuple):
     t: Array  # the first trial
     resolution: Array  # changes in t below this do not change x
     picky: Array  # go on to the minimiser of the fitted model, even from an acceptable trial
+
+
+def lowers_enough(line: Line, t: Array, f: Array, slope: Array, noise: Array) -> Array:
+    """Armijo's test on a trial: f ≤ f₀ + c·t·slope₀.
+
+    Within rounding of f₀ it takes the form that it has on a quadratic: slope ≤ (2c − 1)·slope₀.
+    """
+    by_slope = slope <= (2 * ARMIJO - 1) * line.slope
+    return jnp.where(jnp.abs(f - line.f) <= noise, by_slope, f <= line.f + ARMIJO * t * line.slope)
 
 
 class SearchInfo(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 from conicjax.core.linalg import epsilon
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select, static
-from conicjax.search.base import Line, Search, SearchInfo
+from conicjax.search.base import Line, Search, SearchInfo, lowers_enough
 from conicjax.search.interpolation import Trial, interpolate
 
 
@@ -65,11 +65,7 @@ class BracketSearch(Search[BracketState]):
             # A longer step might have crossed a ridge.
             short = trial.t * epsilon(f) < 0.2 * line.resolution
             noise = jnp.where(short & (-trial.t * line.slope < wide), wide, noise)
-        armijo = f <= line.f + 1e-4 * trial.t * line.slope
-        # Within rounding of the old value, the slope alone tells whether f fell.
-        approximate = (f <= line.f + noise) & (slope <= -0.9998 * line.slope)
-        lowers = jnp.where(jnp.abs(f - line.f) <= noise, approximate, armijo)
-        lowers &= f <= state.low.f + noise
+        lowers = lowers_enough(line, trial.t, f, slope, noise) & (f <= state.low.f + noise)
         accepted = (lowers & self.acceptable(state, trial, noise)) | (
             state.settling & jnp.isfinite(f)
         )
