@@ -105,7 +105,15 @@ def test_a_killed_run_resumes_to_the_same_results(job, solved):
     assert job.files() == {"run.json", "results.csv", "results.npz"}
 
 
-def test_a_terminal_gets_a_bar_and_ctrl_c_ends_a_solve(job):
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores SIGINT, and so would its children."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_terminal_gets_a_bar_and_ctrl_c_ends_a_solve(job, interruptible):
     job.write("hold", "")
     alone = CONFIG.partition("starts")[0] + "x0 = 0\nparameters.shift = [3]"
     job.write("job.toml", "version = 1" + alone)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax._src.deprecations import deprecation_getattr
 from jax.experimental import io_callback
 
 from conicjax.jaxtools import errors, jaxprs, tangents, tracing
@@ -37,6 +38,12 @@ def on_host(v):
 
 def branching(v):
     return lax.cond(v > 0, jnp.sqrt, jnp.square, v)
+
+
+def test_a_name_that_jax_deprecates_is_an_error_in_this_suite():
+    deprecated = deprecation_getattr("jax.somewhere", {"name": ("It is deprecated.", 1)})
+    with pytest.raises(DeprecationWarning):
+        deprecated("name")
 
 
 def test_the_class_of_primitives():

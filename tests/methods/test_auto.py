@@ -22,6 +22,11 @@ def spd(rng, n):
     return factor @ factor.T + np.eye(n)
 
 
+@jax.jit
+def add(storage, state, pair, clear):
+    return storage.add(state, pair, clear)
+
+
 @pytest.mark.parametrize(("storage", "kept"), [(DenseStorage(), 7), (LimitedStorage(memory=3), 3)])
 @given(seed=seeds)
 def test_a_storage_holds_the_bfgs_matrix_of_its_pairs(storage, kept, seed):
@@ -31,7 +36,9 @@ def test_a_storage_holds_the_bfgs_matrix_of_its_pairs(storage, kept, seed):
     for k in range(10):
         s = rng.normal(size=n)
         y, rejected, clear = spd(rng, n) @ s, k == 7, k == 2
-        state = storage.add(state, SecantPair(s, y, jnp.asarray(0.0 if rejected else s @ y)), clear)
+        state = add(
+            storage, state, SecantPair(s, y, jnp.asarray(0.0 if rejected else s @ y)), clear
+        )
         pairs = ([] if clear else pairs) + ([] if rejected else [(s, y)])
     h = np.diag(diagonal)
     for s, y in pairs[-kept:]:
