@@ -9,7 +9,7 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from conicjax.jaxtools.module import Module, static
-from conicjax.jaxtools.tracing import is_traced, runs_now, setting
+from conicjax.jaxtools.tracing import current_trace, is_traced, runs_now, setting
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -22,7 +22,8 @@ class ClosureJit(Generic[P, R]):
 
     `jax.jit` would keep such a closure as a key of its caches. Its tracers would leak from their
     trace, and a later call with the same closure would meet them again. So each structure of the
-    arguments has a program of its own, which is kept only if it captured no tracer.
+    arguments has a program of its own. One that captured a tracer serves only the trace in which it
+    was made, and is dropped for that of the next.
 
     Keyword arguments are static.
     """
@@ -30,6 +31,7 @@ class ClosureJit(Generic[P, R]):
     def __init__(self, function: Callable[P, R]) -> None:
         self._function: Callable[..., R] = function
         self._programs: dict[Hashable, _Program] = {}
+        self._scoped: tuple[object, dict[Hashable, _Program]] = (None, {})  # of the last trace
         self._lock = threading.Lock()
 
     def __call__(self, *args: P.args, **keywords: P.kwargs) -> R:
@@ -46,14 +48,25 @@ class ClosureJit(Generic[P, R]):
     def _find(self, args: object, keywords: dict[str, Any]) -> tuple["_Program", list[Any]]:
         leaves, in_tree = jax.tree.flatten(args)
         key = (in_tree, *keywords.items())
-        if (program := self._programs.get(key)) is None:
-            bound = functools.partial(self._function, **keywords)
-            program = _Program(self._function.__name__, bound, in_tree)
-            if program.may_be_kept(leaves):
-                with self._lock:
-                    if len(self._programs) >= MAX_PROGRAMS:
-                        del self._programs[next(iter(self._programs))]
-                    self._programs[key] = program
+        if (program := self._programs.get(key)) is not None:
+            return program, leaves
+        scope, scoped = self._scoped
+        if scope != (now := current_trace()):
+            scope, scoped = now, {}
+        if (program := scoped.get(key)) is not None:
+            return program, leaves
+
+        bound = functools.partial(self._function, **keywords)
+        program = _Program(self._function.__name__, bound, in_tree)
+        # The leak checker minds any tracer that is kept, even one that a closure never reads.
+        checking = setting("check_tracer_leaks")
+        if program.captures_tracer(leaves):
+            self._scoped = (scope, {} if checking else scoped | {key: program})
+        elif not checking or runs_now(leaves):
+            with self._lock:
+                if len(self._programs) >= MAX_PROGRAMS:
+                    del self._programs[next(iter(self._programs))]
+                self._programs[key] = program
         return program, leaves
 
 
@@ -79,10 +92,6 @@ class _Program:
     def unflatten(self, result: _FlatResult) -> Any:
         return self._out_trees[result.trace_number].unflatten(result.leaves)
 
-    def may_be_kept(self, leaves: list[Any]) -> bool:
-        # A closure may also hold a tracer that it never reads. Only the leak checker minds that.
-        if setting("check_tracer_leaks") and not runs_now(leaves):
-            return False
-        with jax.disable_jit(False):
-            # The call that follows finds this trace in JAX's cache.
-            return not any(map(is_traced, jax.make_jaxpr(self.jitted)(*leaves).consts))
+    def captures_tracer(self, leaves: list[Any]) -> bool:
+        # The call that follows finds this trace in JAX's cache.
+        return any(map(is_traced, jax.make_jaxpr(self.jitted)(*leaves).consts))

@@ -1,5 +1,7 @@
 """Whether code is being traced or run."""
 
+import sys
+
 import jax
 import numpy as np
 from jax import lax
@@ -7,6 +9,12 @@ from jax import lax
 
 def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def current_trace() -> object:
+    """A token that is equal only within one trace. If JAX cannot tell, it is never equal."""
+    # It is offered in `jax.extend`, which we must not import: see `jaxprs`.
+    return getattr(sys.modules.get("jax._src.core"), "get_opaque_trace_state", object)()
 
 
 def setting(name: str) -> object:

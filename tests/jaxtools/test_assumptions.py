@@ -115,6 +115,14 @@ def test_tracers_and_settings_can_be_told():
             assert tracing.setting(name) == value, changed("tracing", f"jax.config shows {name}")
 
 
+def test_one_trace_can_be_told_from_the_next():
+    tokens = []
+    for _ in range(2):
+        jax.grad(lambda v: tokens.extend(tracing.current_trace() for _ in range(2)) or v)(1.0)
+    fact = changed("tracing", "jax._src.core has get_opaque_trace_state")
+    assert tokens[0] == tokens[1] and tokens[1] != tokens[2], fact
+
+
 def closing_over_a_sharded_array():
     mesh = jax.make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
     typed = jax.device_put(X, jax.NamedSharding(mesh, jax.P("d")))

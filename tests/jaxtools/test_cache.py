@@ -1,4 +1,4 @@
-"""Programs are reused, and none outlives a tracer that it captured."""
+"""Programs are reused, but never with a tracer whose trace has ended."""
 
 import gc
 import os
@@ -39,6 +39,21 @@ def test_only_so_many_programs_are_kept(monkeypatch):
         apply.eval_shape(Partial(function), np.ones(1))
     gc.collect()
     assert [reference() is None for reference in references] == [True, False, False]
+
+
+def test_a_closure_over_a_tracer_serves_its_own_trace_and_is_then_dropped():
+    apply, references = applier(), []
+
+    def cube(t):
+        scale = lambda x: references.append(weakref.ref(scale)) or t * x  # noqa: E731
+        x = np.ones(1)
+        for _ in range(3):
+            x = apply(Partial(scale), x)[1]
+        return x[0]
+
+    assert [jax.grad(cube)(t) for t in (1.0, 2.0)] == [3, 12]
+    gc.collect()
+    assert len(references) == 2 and references[0]() is None
 
 
 def test_one_objective_can_close_over_a_new_tracer_each_time():
