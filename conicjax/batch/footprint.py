@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from conicjax.batch.problem_batch import ProblemBatch, SolveInputs, is_mapped
 from conicjax.batch.progress import ProgressMeter
 from conicjax.core.layout import Layout
-from conicjax.core.operator import hoist_tracers
+from conicjax.core.operator import TracedOperator, hoist_tracers
 from conicjax.engine.objective import trace_objective
 from conicjax.jaxtools import kernel
 from conicjax.jaxtools.cache import ClosureJit
@@ -31,6 +31,7 @@ class Footprint(Module):
     shared: int = static()  # how many the objective reads that all lanes share
     shares_matrix: bool = static()  # lanes then make one matrix product of their many
     calls_host: bool = static()
+    hoists: bool = static(default=False)  # an operator of the method closes over a tracer
     meter: ProgressMeter | None = static()
 
     def lanes(self, platform: str) -> int:
@@ -49,7 +50,7 @@ def trace_batch(batch: ProblemBatch) -> tuple[ProblemBatch, Footprint]:
     problem = SolveInputs(
         fun_args=fun_args.without_static(),
         x0=x0,
-        method=hoist_tracers(method, objective.layout),
+        method=hoist_tracers(method, objective.layout) if footprint.hoists else method,
         options=options.replace(grad=objective.grad, progress=False),
     )
     return batch.replace(problem=problem, objective=objective), footprint
@@ -65,16 +66,22 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
     own, shared, shares_matrix = objective.function.data_flow(
         [True] * len(objective.layout.shapes) + mapped
     )
+    hoisted = hoist_tracers(method, objective.layout)
     footprint = Footprint(
         objective=StaticLeaf(objective),
         own=own + sum(leaf.size for leaf in jax.tree.leaves(state)),
         shared=shared,
         shares_matrix=shares_matrix,
         calls_host=options.callback is not None or objective.function.calls_host,
+        hoists=any(map(_is_hoisted, jax.tree.leaves(hoisted, is_leaf=_is_hoisted))),
         meter=ProgressMeter(math.prod(batch.shape)) if options.progress else None,
     )
     # As results, any tracers that the user's functions closed over keep this from being cached.
-    return footprint, (objective.function.consts, hoist_tracers(method, objective.layout))
+    return footprint, (objective.function.consts, hoisted)
+
+
+def _is_hoisted(node: object) -> bool:
+    return isinstance(node, TracedOperator)
 
 
 def is_faster_in_turn(batch: ProblemBatch, footprint: Footprint) -> bool:

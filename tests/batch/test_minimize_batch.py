@@ -90,6 +90,16 @@ def test_threads_change_no_result_and_a_second_call_compiles_nothing(compilation
     assert not compilations
 
 
+def test_a_second_call_does_not_trace_the_preconditioner_again():
+    traces = []
+    method = cj.cg(lambda v: traces.append(1) or v)
+    cj.minimize_batch(bowl, STARTS[:2], 1.0, method)
+    assert traces
+    traces.clear()
+    assert cj.minimize_batch(bowl, STARTS[2:4], 1.0, method).success.all()
+    assert not traces
+
+
 def test_threads_run_at_once_under_grad_with_the_callers_settings(monkeypatch):
     meeting, run, x64 = threading.Barrier(3, timeout=60), jax.stages.Compiled.__call__, []
 
