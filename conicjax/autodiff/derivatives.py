@@ -33,7 +33,7 @@ def run_differentiably(loop: Loop, state: EngineState) -> EngineState:
 
 def step_differentiably(loop: Loop, state: EngineState) -> EngineState:
     """The state after one more step."""
-    return _advance(Loop.run, 1, loop, state, state.tally.num_steps + 1)
+    return _advance(Loop.run, 1, loop, state, state.summary.num_steps + 1)
 
 
 def begin_differentiably(loop: Loop, state: EngineState) -> EngineState:
@@ -52,4 +52,4 @@ def _advance(
     if loop.options.differentiate == "unrolled":
         return unrolled(advance, steps, loop, state, until_step)
     state = advance(*lax.stop_gradient((loop, state)), until_step)
-    return state._replace(tally=with_implicit_derivatives(loop, state.tally, state.method))
+    return state.replace(summary=with_implicit_derivatives(loop, state.summary, state.method))

@@ -103,7 +103,7 @@ def _turn(loop: Loop, moving: LeafSelection, state: EngineState, active: Array) 
 def _last_step(end: EngineState, until: Array | None) -> Array:
     """Where the replay, which has no callback to stop it, must end."""
     limit = jnp.iinfo(jnp.int32).max if until is None else until
-    return jnp.where(end.tally.status == int(Status.STOPPED), end.tally.num_steps, limit)
+    return jnp.where(end.summary.status == int(Status.STOPPED), end.summary.num_steps, limit)
 
 
 def _turn_bound(loop: Loop, steps: int | None) -> int:
@@ -121,7 +121,7 @@ def _replay(
         return turn(state, is_running(state))
 
     def unfinished(state: EngineState) -> Array:
-        return is_running(state) & (state.tally.num_steps < last)
+        return is_running(state) & (state.summary.num_steps < last)
 
     levels = math.ceil(math.log(bound, WIDTH))
     width = math.ceil(bound ** (1 / levels))

@@ -34,7 +34,7 @@ def run_lanes(
     Whatever the lanes share stays unbatched, since each problem's loop is built inside `vmap`.
     """
     if len(slots) == 0:
-        return jax.vmap(batch.start)(slots).tally
+        return jax.vmap(batch.start)(slots).summary
     if min(lanes, len(slots)) == 1:
         return _run_in_turn(batch, slots, report)
     if report is None and len(slots) <= lanes:
@@ -50,7 +50,7 @@ def _run_in_turn(batch: ProblemBatch, slots: Array, report: ProgressCallback | N
         after = before + (~is_running(state)).astype(jnp.int32)
         if report is not None:
             report(before, after)
-        return after, state.tally
+        return after, state.summary
 
     return lax.scan(solve, jnp.int32(0), slots)[1]
 
@@ -61,7 +61,7 @@ def _run_together(batch: ProblemBatch, slots: Array) -> Summary:
         return lax.psum(is_running(state).astype(jnp.int32), _LANE) > 0
 
     def run(slot: Array, state: EngineState) -> Summary:
-        return lax.while_loop(any_running, batch.loop(slot).turn, state).tally
+        return lax.while_loop(any_running, batch.loop(slot).turn, state).summary
 
     return jax.vmap(run, axis_name=_LANE)(slots, jax.vmap(batch.start)(slots))
 
@@ -78,7 +78,7 @@ def _run_with_refills(
     def renew(place: Array, fresh: Array, state: EngineState) -> EngineState:
         new = batch.start(slots[place])
         # A solve writes every row of the history that its result shows, so old rows may stay.
-        new = new._replace(tally=new.tally._replace(history=state.tally.history))
+        new = new.replace(summary=new.summary._replace(history=state.summary.history))
         return select(fresh, new, state)
 
     def refill(carry: _Carry) -> _Carry:
@@ -86,7 +86,7 @@ def _run_with_refills(
         ended = is_running(carry.states) & ~is_running(states)
         # A lane that is still running writes its row again when it ends.
         summaries = jax.tree.map(
-            lambda stored, new: stored.at[carry.places].set(new), carry.summaries, states.tally
+            lambda stored, new: stored.at[carry.places].set(new), carry.summaries, states.summary
         )
         rank = jnp.cumsum(ended, dtype=jnp.int32)
         taken = lanes + carry.finished + rank
@@ -101,6 +101,6 @@ def _run_with_refills(
 
     places = jnp.arange(lanes, dtype=jnp.int32)
     states = jax.vmap(batch.start)(slots[:lanes])
-    summaries = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), states.tally)
+    summaries = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), states.summary)
     carry = _Carry(places=places, states=states, finished=jnp.int32(0), summaries=summaries)
     return lax.while_loop(lambda carry: carry.finished < size, refill, carry).summaries

@@ -128,7 +128,7 @@ def _solve_unrolled(
     batch: ProblemBatch, lanes: int, meter: ProgressMeter | None, shape: tuple[int, ...]
 ) -> Result:
     def solve(chunk: ProblemBatch, _: None) -> Summary:
-        summaries = jax.vmap(lambda i: run_differentiably(chunk.loop(i), chunk.start(i)).tally)(
+        summaries = jax.vmap(lambda i: run_differentiably(chunk.loop(i), chunk.start(i)).summary)(
             chunk.slots
         )
         if meter is not None:

@@ -113,5 +113,11 @@ def norm(v: Array) -> Array:
     return size * root(dot(unit, unit))
 
 
+def in_range(value: Array) -> Array:
+    """Whether a number is far enough from overflow and underflow to be worked with."""
+    limits, size = jnp.finfo(value.dtype), jnp.abs(value)
+    return (size > float(limits.tiny / limits.eps)) & (size < float(limits.max * limits.eps))
+
+
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)

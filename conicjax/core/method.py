@@ -8,6 +8,7 @@ from jax import Array
 
 from conicjax.core.box import Box
 from conicjax.core.layout import Layout
+from conicjax.core.linalg import root
 from conicjax.core.operator import Operator
 from conicjax.jaxtools.module import Module, static
 
@@ -44,13 +45,21 @@ class Setting(Module):
 
     eps: float = static()  # the relative spacing of the values of f
     box: Box | None = None
+    rounding: Array | None = None  # what the rounding of x is worth in f, once that is measured
 
     def noise(self, f: Array) -> Array:
         """A change in f that may be rounding alone.
 
         It is 2e-12 |f| in float64 and 6e-6 |f| in float32: long sums lose some digits.
+        Residuals that cancel lose more, by √(rounding · |f|).
         """
-        return self.eps**0.75 * jnp.abs(f)
+        own = self.eps**0.75 * jnp.abs(f)
+        return own if self.rounding is None else own + root(self.rounding) * root(jnp.abs(f))
+
+    @property
+    def gradient_noise(self) -> Array | float:
+        """Σ δgᵢ²/Hᵢᵢ, for an error δg in the gradient beyond its rounding."""
+        return 0.0
 
 
 class MethodState(Protocol):
@@ -88,6 +97,10 @@ class Method(Module, Generic[M]):
         """Ask for x and go on from there, keeping the curvature learned so far."""
         raise NotImplementedError
 
+    def rescale(self, state: M, stiffness: Array) -> M:
+        """Take in a measured √Hᵢᵢ for each variable, or 0 for none, if the method can use it."""
+        return state
+
     def inverse_hessian(self, state: M, v: Array) -> Array | None:
         """The learned inverse Hessian times v, or None if the method keeps none."""
         return None
@@ -109,6 +122,10 @@ class Method(Module, Generic[M]):
     @property
     def takes_bounds(self) -> bool:
         return False
+
+    def for_cost(self, cost: float) -> "Method":
+        """The method for an objective that takes about this many operations. It may be infinite."""
+        return self
 
     def specialise(self, n: int, bounded: bool) -> "Method":
         """The method to run on n variables. Override it to choose or check by size."""

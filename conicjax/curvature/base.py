@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
 
     direction: Array
     t: Array | float = 1.0
-    picky: Array | bool = False  # see `search.base.Line`
+    refine: Array | bool = False  # see `search.base.Line`
 
 
 class Curvature(Module, Generic[C]):
@@ -50,6 +50,10 @@ class Curvature(Module, Generic[C]):
 
     def begin(self, state: C, point: Point, when: Array) -> C:
         """The state once the first point is known, which is `when`."""
+        return state
+
+    def rescale(self, state: C, stiffness: Array) -> C:
+        """As `Method.rescale`."""
         return state
 
     def learn(self, state: C, move: Move) -> C:
@@ -82,7 +86,7 @@ class Curvature(Module, Generic[C]):
         return -g
 
     def propose(self, state: C, point: Point) -> Proposal:
-        """The next search. Its `picky` is used even where its direction is not."""
+        """The next search. Its `refine` is used even where its direction is not."""
         product = self.apply(state, point.g)
         assert product is not None
         return Proposal(-product)

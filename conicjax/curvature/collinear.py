@@ -94,6 +94,9 @@ class Collinear(Curvature[CollinearState[P]]):
     def begin(self, state: CollinearState[P], point: Point, when: Array) -> CollinearState[P]:
         return state._replace(inner=self.inner.begin(state.inner, point, when))
 
+    def rescale(self, state: CollinearState[P], stiffness: Array) -> CollinearState[P]:
+        return state._replace(inner=self.inner.rescale(state.inner, stiffness))
+
     def absorb(
         self, state: CollinearState[P], move: Move, accepted: Array, afresh: Array
     ) -> CollinearState[P]:

@@ -92,7 +92,7 @@ class ConjugateGradient(Curvature[ConjugateGradientState]):
         slope = -dot(point.g, unit)
         sized = (state.drop > 0) & (slope > 0)
         direction = jnp.where(sized, divide(state.drop, slope, sized) * unit, direction)
-        return Proposal(direction, conic_trial(state.gauge, direction), picky=True)
+        return Proposal(direction, conic_trial(state.gauge, direction), refine=True)
 
 
 class GourgeonNocedal(ConjugateGradient):

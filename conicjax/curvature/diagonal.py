@@ -6,17 +6,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.core.linalg import divide, epsilon, root, sums
-from conicjax.core.method import Point
 from conicjax.curvature.storage import SecantPair
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import select, where
 
 # The weight of one step in the diagonal where the variables look separable. With it throughout,
 # minimal surfaces take four times the evaluations; without it, the DIXMAAN problems take twice.
 SEPARABLE_WEIGHT = 0.5
+# The variance of log₂ yᵢ² that shows unlike units. Chance alone gives about 10.
+UNLIKE_UNITS = 25.0
+MEASURED_STEPS = 50
 
 
 class Diagonal(NamedTuple):
     d: Array
     agreement: Array  # how nearly the entries of s and y have had the same signs; at most 1
+    age: Array  # the steps that D has been measured from, or MEASURED_STEPS once it is not
 
 
 def _exponent(v: Array) -> Array:
@@ -46,7 +51,7 @@ def guess_diagonal(x: Array, g: Array) -> Diagonal:
     units, rest = (v - known * divide(t, count) for v, t in zip((units, rest), totals, strict=True))
     signal, noise = sums(units**2, rest**2)
     trust = divide(signal - noise, signal + noise, signal > noise)
-    return Diagonal(_power_of_two(trust * units), jnp.ones((), x.dtype))
+    return Diagonal(_power_of_two(trust * units), jnp.ones((), x.dtype), jnp.zeros((), x.dtype))
 
 
 def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
@@ -60,8 +65,8 @@ def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
     return d * (1 + pull * divide(mean - d, mean + d, useless))
 
 
-def learn_diagonal(diagonal: Diagonal, pair: SecantPair, wary: bool) -> Diagonal:
-    """Scale D to the pair as a whole, then move each entry part of the way to |sᵢ/yᵢ|.
+def learn_diagonal(diagonal: Diagonal, pair: SecantPair, x: Array, wary: bool) -> Diagonal:
+    """Scale D to the pair from x as a whole, then move each entry towards |sᵢ/yᵢ|.
 
     Be `wary` of coupled variables where few pairs are kept to make up for a wrong entry.
     """
@@ -85,25 +90,42 @@ def learn_diagonal(diagonal: Diagonal, pair: SecantPair, wary: bool) -> Diagonal
     change = (inertia + stretch) / (inertia + bend)
     learned = d * divide(b, a, ok) * root(change)
     usable = ok & (learned > 0) & (learned < jnp.inf)
-    return Diagonal(
-        jnp.where(usable, learned, diagonal.d), jnp.where(ok, agreement, diagonal.agreement)
+    after = diagonal._replace(
+        d=jnp.where(usable, learned, diagonal.d),
+        agreement=jnp.where(ok, agreement, diagonal.agreement),
+    )
+    young = diagonal.age < MEASURED_STEPS
+    if wary:  # then n is large, and a branch costs less than the passes that it spares
+        return only_if(young, lambda: _measure(diagonal, pair, x, after), after)
+    return select(young, _measure(diagonal, pair, x, after), after)
+
+
+def _measure(diagonal: Diagonal, pair: SecantPair, x: Array, otherwise: Diagonal) -> Diagonal:
+    """Take D from yᵢ²/s·y, which bounds Hᵢᵢ from below, if the first step shows unlike units.
+
+    Features in raw units make sᵢ/yᵢ alike for all variables, so that ratio would never find them.
+    """
+    (d, _, age), (s, y, b) = diagonal, pair
+    bend, h = y * (y * d), divide(y * y, b)
+    a, ss, norm = sums(bend, s * s, abs(x))
+    felt = where(bend > epsilon(s) * a, jnp.ones_like(s), 0)  # a symmetry leaves the rest at 0
+    size, gap = felt * _exponent(bend), felt * (_exponent(bend) - _exponent(s * (s / d)))
+    count, *totals = sums(felt, size, size * size, gap, gap * gap)
+    mean, square, mean_gap, square_gap = (total / jnp.maximum(count, 1) for total in totals)
+    spread = square - mean * mean
+    # Units scale s and y alike, where an uneven start would not. A start at 0 is even.
+    unlike = (spread > UNLIKE_UNITS) & (
+        (4 * (square_gap - mean_gap * mean_gap) < spread) | (norm == 0)
     )
 
-
-def widen_at_floor(
-    before: Diagonal, learned: Diagonal, start: Point, pair: SecantPair, known: Array
-) -> Diagonal:
-    """After a step close to the rounding of x in a narrow valley, enlarge D instead.
-
-    D has the scale of the stiff directions, so steps along a flat one round to nothing and it is
-    never explored. D acts only where the pairs say nothing, so this lengthens just those steps.
-    `known` is the diagonal of the part of H that comes from the pairs.
-    """
-    eps = epsilon(pair.s)
-    flat = jnp.where(known * eps**0.5 > learned.d, 1, jnp.zeros_like(known))
-    drop, size, flats = sums(-start.g * pair.s, jnp.abs(start.g * start.x), flat)
-    # Elsewhere this would cost several times the evaluations, and find nothing.
-    in_valley = (flats > 0) & (size > 0.01 * jnp.abs(start.f))
-    wider = jnp.minimum(1000 * before.d, learned.d / eps**2)
-    floored = in_valley & (drop < 1000 * eps * size) & (pair.b > 0) & (wider < jnp.inf)
-    return learned._replace(d=jnp.where(floored, wider, learned.d))
+    # The second step goes along the flattest variables, and so shows what curvature they share,
+    # as from a ridge. From then on, 1/D is the mean of the measurements.
+    first = where(felt > 0, h, divide(_power_of_two(mean / 2) ** 2, b * d))
+    second = jnp.maximum(1 / d, h) + divide(b, ss)
+    weight = 1 / jnp.maximum(age, 1)
+    later = (1 - weight) * divide(a, b) / d + weight * s.size * h
+    measured = divide(1, where(age == 0, first, where(age == 1, second, later)))
+    needed = (age > 0) | unlike
+    usable = needed & (b > 0) & (measured > 0) & (measured < jnp.inf)
+    age = where(needed, age + 1, MEASURED_STEPS)
+    return otherwise._replace(d=where(usable, measured, otherwise.d), age=age)

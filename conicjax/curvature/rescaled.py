@@ -5,13 +5,13 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.linalg import diagonal, divide, dot
+from conicjax.core.linalg import divide, dot, in_range
 from conicjax.core.method import Point
 from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.corrections import corrected_pair
-from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal, widen_at_floor
-from conicjax.curvature.storage import DenseStorage, DenseStorageState, P, SecantPair, Storage
+from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
+from conicjax.curvature.storage import DenseStorage, P, SecantPair, Storage
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import static
 
@@ -28,7 +28,7 @@ class Rescaled(Curvature[RescaledState[P]]):
 
     def init(self, x: Array) -> RescaledState[P]:
         one = jnp.ones((), x.dtype)
-        first = Diagonal(jnp.ones_like(x), one) if self.diagonal else one
+        first = Diagonal(jnp.ones_like(x), one, jnp.zeros_like(one)) if self.diagonal else one
         return RescaledState(self.storage.init(x), first)
 
     def begin(self, state: RescaledState[P], point: Point, when: Array) -> RescaledState[P]:
@@ -37,6 +37,12 @@ class Rescaled(Curvature[RescaledState[P]]):
         return state._replace(
             first=only_if(when, lambda: guess_diagonal(point.x, point.g), state.first)
         )
+
+    def rescale(self, state: RescaledState[P], stiffness: Array) -> RescaledState[P]:
+        if not isinstance(state.first, Diagonal):
+            return state
+        d = divide(1, stiffness**2, in_range(stiffness**2), state.first.d)
+        return state._replace(first=state.first._replace(d=d))
 
     def absorb(
         self, state: RescaledState[P], move: Move, accepted: Array, afresh: Array
@@ -50,11 +56,8 @@ class Rescaled(Curvature[RescaledState[P]]):
                 pair = SecantPair(s, y, b := dot(s, y))
             if isinstance(state.first, Diagonal):
                 # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
-                if not isinstance(state.pairs, DenseStorageState):
-                    return pair, learn_diagonal(state.first, SecantPair(s, y, b), wary=True)
-                learned = learn_diagonal(state.first, pair, wary=False)
-                step, known = SecantPair(s, y, pair.b), diagonal(state.pairs.m)
-                return pair, widen_at_floor(state.first, learned, move.old, step, known)
+                seen = pair if self.is_dense else SecantPair(s, y, b)
+                return pair, learn_diagonal(state.first, seen, move.old.x, wary=not self.is_dense)
             a = dot(y, apply_or_keep(self.initial, y))
             return pair, divide(b, a, (b > 0) & (a > 0) & jnp.isfinite(a), state.first)
 

@@ -6,21 +6,23 @@ The engine evaluates nothing, so the compiled loop, a batch's lanes and a host l
 from typing import Any, Generic, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from conicjax.core.box import free_gradient, make_box
 from conicjax.core.layout import Layout
-from conicjax.core.linalg import max_abs
+from conicjax.core.linalg import max_abs, sums
 from conicjax.core.method import M, Method, Point, Setting, prepare
-from conicjax.core.status import Status, is_success
+from conicjax.core.status import Status
+from conicjax.engine.boundary import hold_infinite_slopes, read_on_bounds, step_inside
+from conicjax.engine.curvature_probes import is_complete
+from conicjax.engine.evidence import DESCEND, EvidenceState, Finding, examine
 from conicjax.engine.history import History, blank_history, record
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import NO_LIMIT, Options
-from conicjax.engine.plateau import PlateauState, review
-from conicjax.engine.stopping import Stopping, TerminationState, Turn
+from conicjax.engine.stopping import Stopping, TerminationState, Turn, count
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.module import Module, select, static
+from conicjax.jaxtools.module import Module, select, static, where
 
 
 class Summary(NamedTuple):
@@ -34,13 +36,28 @@ class Summary(NamedTuple):
     history: History | None
 
 
-class EngineState(NamedTuple, Generic[M]):
-    tally: Summary  # users have saved these names, so they change only with a migration
+class Outcome(NamedTuple):
+    """What the stages of a turn hand on."""
+
+    status: Array
+    unproven: Array  # that status is a success which needs evidence
+    first: Array  # the point evaluated is the start
+    better: Array  # it is the best so far
+    stepped: Array
+
+
+class EngineState(Module, Generic[M]):
+    """Users save these, so a change of any field within needs a step in `solve/upgrade.py`."""
+
+    summary: Summary
     method: M
-    watch: TerminationState
-    plateau: PlateauState
-    ceiling: Array  # f at the start, which no result may exceed; +∞ until it is known
-    differences: Any = None
+    termination: TerminationState
+    evidence: EvidenceState
+    initial_value: Array  # f at the start, which no result may exceed; +∞ until it is known
+    inset: Array | None  # with bounds, the variables whose slope is read just inside them
+
+    def with_status(self, status: Array) -> Self:
+        return self.replace(summary=self.summary._replace(status=status))
 
 
 class Engine(Module, Generic[M]):
@@ -92,97 +109,162 @@ class Engine(Module, Generic[M]):
             num_evals=zero,
             history=history,
         )
-        ceiling = jnp.full((), jnp.inf, x.dtype)
         return EngineState(
-            tally=summary,
+            summary=summary,
             method=self.method.init(x),
-            watch=self.stopping.init(x),
-            plateau=PlateauState.blank(x),
-            ceiling=ceiling,
+            termination=self.stopping.init(x, early=is_complete(x)),
+            evidence=EvidenceState.blank(x),
+            initial_value=jnp.full((), jnp.inf, x.dtype),
+            inset=None if box is None else jnp.zeros_like(x, bool),
         )
 
     def ask(self, state: EngineState[M]) -> Array:
         """The next point to evaluate. A finished lane of a batch idles at its result."""
         x = self.layout.round(self.method.ask(state.method, self.setting))
-        return jnp.where(is_running(state) & jnp.isfinite(state.ceiling), x, state.tally.best.x)
+        x = where(is_running(state) & jnp.isfinite(state.initial_value), x, state.summary.best.x)
+        return (
+            x
+            if state.inset is None
+            else step_inside(self.setting.box, self.layout, state.termination.start, state.inset, x)
+        )
 
     def tell(self, state: EngineState[M], raw: Point, outputs: Outputs) -> EngineState[M]:
         """Take in one evaluation. Once a solve has ended, its summary no longer changes."""
-        summary, running, first = state.tally, is_running(state), jnp.isinf(state.ceiling)
-        readings = self.stopping.read(state.watch, state.method.point, raw, self.setting)
-        point = raw.screened(readings.finite)
-        method, report = self.method.tell(state.method, point, self.setting)
-        next_x = self.method.ask(method, self.setting)
-        turn = Turn(
-            old=state.method.point,
-            new=point,
-            readings=readings,
-            report=report,
-            next_x=next_x,
-            first_x=state.plateau.start,
-            first_f=state.ceiling,
+        state, raw, again = self._mind_bounds(state, raw)
+        point, stationary = self._screen(raw)
+        advanced, outcome = self._advance(state, point, stationary)
+        if again is not None:
+            advanced, outcome = self._ask_again(advanced, outcome, raw, again)
+        reviewed, outcome = self._review(advanced, point, outcome)
+        return self._record(reviewed, raw, outputs, outcome)
+
+    def _mind_bounds(
+        self, state: EngineState[M], raw: Point
+    ) -> tuple[EngineState[M], Point, Array | None]:
+        """Also whether a slope on a bound has to be read again, from just inside it."""
+        if state.inset is None:
+            return state, raw, None
+        raw, unknown = read_on_bounds(
+            self.setting.box, self.layout, state.termination.start, state.inset, raw
         )
-        watch, status = self.stopping.judge(state.watch, turn, self.setting)
-        status = jnp.where(first, int(Status.RUNNING), status)
+        again = jnp.any(unknown & ~state.inset) & jnp.isfinite(raw.f)
+        return state.replace(inset=state.inset | (unknown & again)), raw, again
 
+    def _screen(self, raw: Point) -> tuple[Point, Array]:
+        """The point as methods are told it, and whether g meets gtol, or is zero."""
+        point = raw._replace(g=hold_infinite_slopes(self.setting.box, raw))
+        flawed = ~(jnp.isfinite(point.x) & jnp.isfinite(point.g))
+        steep = self.stopping.is_steep(point, self.setting)
+        flaws, slopes = sums(count(flawed, raw.x), count(steep, raw.x))
+        finite = (flaws == 0) & jnp.isfinite(raw.f)
+        return point.screened(finite), finite & (slopes == 0)
+
+    def _advance(
+        self, state: EngineState[M], point: Point, stationary: Array
+    ) -> tuple[EngineState[M], Outcome]:
+        """Tell the method, and see what the stopping tests make of its turn."""
+        best, first, probing = state.summary.best, is_first(state), state.evidence.is_open
+        setting = self.setting.replace(rounding=state.termination.rounding)
+        method, info = self.method.tell(state.method, point, setting)
+        fall = where(
+            first | ~jnp.isfinite(point.f), 0, state.initial_value - where(first, 0, point.f)
+        )
+        turn = Turn(state.method.point, point, info, self.method.ask(method, self.setting), fall)
+        termination, status = self.stopping.judge(
+            *lax.stop_gradient((state.termination, turn, self.setting))
+        )
+        if self.stopping.gtol is None:
+            stationary &= ~probing
         # Between values that differ only by rounding, the later iterate has the better gradient.
-        stationary = readings.stationary
-        if self.stopping.is_default:
-            stationary &= ~state.plateau.is_probing
-        highest = jnp.minimum(summary.best.f + self.setting.noise(summary.best.f), state.ceiling)
-        level = (point.f <= highest) & (report.stepped | stationary)
-        better = first | (point.f < summary.best.f) | level
-        best, outputs = select(running & better, (raw, outputs), (summary.best, summary.outputs))
+        noise = self.setting.noise(best.f)
+        level = point.f <= jnp.minimum(best.f + noise, state.initial_value)
+        lower = point.f < best.f - where(probing, noise, 0)
+        better = first | lower | (level & (info.stepped | stationary))
+        arrived = better & stationary
+        status = where(arrived, Status.CONVERGED, where(first | probing, Status.RUNNING, status))
 
-        method, status = self._return_to_best(method, status, best, state.ceiling)
-        status = jnp.where(better & stationary, int(Status.CONVERGED), status)
-        plateau = state.plateau
-        if self.stopping.is_default:
-            plateau, status = only_if(
-                running & (plateau.is_probing | is_success(status)),
-                lambda: review(state.plateau, status, summary.best, turn, self.setting),
-                (plateau, status),
-            )
-            target = jnp.where(plateau.is_probing, plateau.target(best), best.x)
-            moved = plateau.is_probing | (state.plateau.is_probing & ~better)
-            method = select(moved, self.method.rebase(method, target), method)
-            watch = watch._replace(idle=jnp.where(state.plateau.is_probing, 0, watch.idle))
         invalid = ~jnp.isfinite(point.f)
         if self.setting.box is not None:
             invalid |= ~self.setting.box.is_valid()
-        status = jnp.where(first & invalid, int(Status.NONFINITE), status)
+        status = where(first & invalid, Status.NONFINITE, status)
+        # The user's own tolerances mean what they say, and need no evidence.
+        unproven = status == int(Status.PRECISION_LIMIT)
+        if self.stopping.gtol is None:
+            unproven |= (status == int(Status.CONVERGED)) & (arrived | self.stopping.is_default)
+        outcome = Outcome(
+            status=status,
+            unproven=unproven,
+            first=first,
+            better=better,
+            stepped=~first & (info.stepped | arrived),
+        )
+        initial_value = where(first, point.f, state.initial_value)
+        return state.replace(
+            method=method, termination=termination, initial_value=initial_value
+        ), outcome
 
-        stepped = running & ~first & (report.stepped | (better & stationary))
-        summary = Summary(
+    def _ask_again(
+        self, state: EngineState[M], outcome: Outcome, raw: Point, again: Array
+    ) -> tuple[EngineState[M], Outcome]:
+        """Go on from a lower point whose slope on a bound is unknown."""
+        again &= (raw.f < state.summary.best.f) | outcome.first
+        again &= ~state.evidence.is_open & self.setting.box.is_valid()
+        method = select(again, self.method.rebase(state.method, raw.x), state.method)
+        status = where(again, Status.RUNNING, outcome.status)
+        return state.replace(method=method), outcome._replace(
+            status=status, unproven=outcome.unproven & ~again
+        )
+
+    def _review(
+        self, state: EngineState[M], point: Point, outcome: Outcome
+    ) -> tuple[EngineState[M], Outcome]:
+        """Hold a success back until there is evidence. The method is started anew at each probe."""
+        evidence, termination, best = state.evidence, state.termination, state.summary.best
+        probing = evidence.is_open & (outcome.status == int(Status.RUNNING))
+        due = is_running(state) & (probing | outcome.unproven)
+
+        def find() -> Finding:
+            held = best._replace(g=hold_infinite_slopes(self.setting.box, best))
+            base = select(outcome.better & ~probing, point, held)
+            fall = state.initial_value - base.f
+            # What the steps have shown holds at the iterate, not at a lower trial elsewhere.
+            astray = ~probing & (state.method.point.f > base.f + abs(base.f))
+            known = termination._replace(stiffness=where(astray, 0, termination.stiffness))
+            return examine(
+                evidence, outcome.status, base, point, fall, self.stopping, known, self.setting
+            )
+
+        nothing = Finding(evidence, termination, outcome.status, point.x, jnp.zeros((), bool))
+        evidence, termination, status, target, adopted = only_if(due, find, nothing)
+        goes_on = adopted & ~evidence.is_open & (status == int(Status.RUNNING))
+        doubted = evidence.is_open & (evidence.phase == DESCEND)
+        restarted = self.method.rebase(state.method, target)
+        restarted = self.method.rescale(restarted, where(doubted, termination.stiffness, 0))
+        method = select(due & ~goes_on, restarted, state.method)
+        state = state.replace(method=method, termination=termination, evidence=evidence)
+        better, stepped = outcome.better | adopted, outcome.stepped | adopted
+        return state, outcome._replace(status=status, better=better, stepped=stepped)
+
+    def _record(
+        self, state: EngineState[M], raw: Point, outputs: Outputs, outcome: Outcome
+    ) -> EngineState[M]:
+        """Keep the best point, count, and apply the limits."""
+        summary, running = state.summary, is_running(state)
+        kept = (summary.best, summary.outputs)
+        best, outputs = select(running & outcome.better, (raw, outputs), kept)
+        stepped = running & outcome.stepped
+        summary = summary._replace(
             best=best,
             outputs=outputs,
-            status=jnp.where(running, status, summary.status),
+            status=where(running, outcome.status, summary.status),
             num_steps=summary.num_steps + stepped.astype(jnp.int32),
             num_evals=summary.num_evals + running.astype(jnp.int32),
-            history=summary.history,
         )
         if summary.history is not None:
-            when = stepped | (running & first)
+            when = stepped | (running & outcome.first)
             history = record(summary.history, summary.num_steps, self.history_row(summary), when)
             summary = summary._replace(history=history)
-        ceiling = jnp.where(first, point.f, state.ceiling)
-        return EngineState(
-            tally=self.limit(summary),
-            method=method,
-            watch=watch,
-            plateau=plateau,
-            ceiling=ceiling,
-            differences=state.differences,
-        )
-
-    def _return_to_best(
-        self, method: M, status: Array, best: Point, first_f: Array
-    ) -> tuple[M, Array]:
-        """A success is the iterate's. If some trial lay clearly lower, go on from there instead."""
-        margin = self.setting.eps**0.25 * jnp.abs(best.f) + self.setting.noise(first_f - best.f)
-        astray = is_success(status) & (method.point.f > best.f + margin)
-        method = select(astray, self.method.rebase(method, best.x), method)
-        return method, jnp.where(astray, int(Status.RUNNING), status)
+        return state.replace(summary=self.limit(summary))
 
     def history_row(self, summary: Summary) -> History:
         x, f, g = summary.best
@@ -204,16 +286,21 @@ class Engine(Module, Generic[M]):
 
     def resume(self, state: EngineState[M]) -> EngineState[M]:
         """Reopen a solve that stopped at a limit or a gtol that this engine goes beyond."""
-        summary, stopping = state.tally, self.stopping
+        summary, stopping = state.summary, self.stopping
         reopen = (summary.status == int(Status.MAX_STEPS)) | (
             summary.status == int(Status.MAX_EVALS)
         )
         if stopping.gtol is not None and stopping.xtol is None and stopping.ftol is None:
-            unmet = ~stopping.is_stationary(summary.best, self.setting)
+            unmet = jnp.any(stopping.is_steep(summary.best, self.setting))
             reopen |= (summary.status == int(Status.CONVERGED)) & unmet
         status = jnp.where(reopen, int(Status.RUNNING), summary.status)
-        return state._replace(tally=self.limit(summary._replace(status=status)))
+        return state.replace(summary=self.limit(summary._replace(status=status)))
 
 
 def is_running(state: EngineState[M]) -> Array:
-    return state.tally.status == int(Status.RUNNING)
+    return state.summary.status == int(Status.RUNNING)
+
+
+def is_first(state: EngineState[M]) -> Array:
+    """Whether f at the start is still unknown."""
+    return state.initial_value == jnp.inf

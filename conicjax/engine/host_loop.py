@@ -6,6 +6,7 @@ compiled call, so the user's own code, which runs between them, sees JAX as the 
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def _on_host() -> Iterator[None]:
 
 def _pack(engine: Engine, state: EngineState) -> Array:
     """One array, because each transfer to the host costs more than a small solve's arithmetic."""
-    summary = state.tally
+    summary = state.summary
     scalars = jnp.array([summary.best.f, summary.status, summary.num_steps], jnp.float64)
     return jnp.concatenate([scalars, engine.ask(state), summary.best.x, summary.best.g])
 
@@ -75,7 +76,7 @@ def _unpack(packed: Array) -> Snapshot:
 def _start(
     method: Method, options: Options, x0: Array, value_dtype: np.dtype
 ) -> tuple[Engine, EngineState, Array]:
-    engine = make_engine(method, options, Layout.of(x0), value_dtype)
+    engine = make_engine(method.for_cost(math.inf), options, Layout.of(x0), value_dtype)
     state = engine.init(x0, Outputs(jnp.zeros((), x0.dtype), None))
     return engine, state, _pack(engine, state)
 

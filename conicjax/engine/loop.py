@@ -11,7 +11,7 @@ from conicjax.engine.objective import Objective
 from conicjax.engine.observers import observe
 from conicjax.engine.options import Options
 from conicjax.jaxtools.kernel import one_kernel
-from conicjax.jaxtools.module import Module
+from conicjax.jaxtools.module import Module, static
 
 
 def make_engine(method: Method, options: Options, layout: Layout, value_dtype: DTypeLike) -> Engine:
@@ -25,13 +25,23 @@ class Loop(Module):
     objective: Objective
     engine: Engine
     options: Options
+    cost: float = static()
 
     @classmethod
-    def build(cls, objective: Objective, method: Method, options: Options) -> "Loop":
+    def build(
+        cls, objective: Objective, method: Method, options: Options, cost: float | None = None
+    ) -> "Loop":
+        """`cost` stands in for the objective's, so that a state keeps the shape that it began with."""
+        cost = objective.cost if cost is None else cost
         dtype = objective.blank_outputs().value.dtype
-        engine = make_engine(method, options, objective.layout, dtype)
+        engine = make_engine(method.for_cost(cost), options, objective.layout, dtype)
         # The objective holds the user's gradient now, and what that closed over.
-        return cls(objective=objective, engine=engine, options=options.replace(grad=objective.grad))
+        return cls(
+            objective=objective,
+            engine=engine,
+            options=options.replace(grad=objective.grad),
+            cost=cost,
+        )
 
     def init(self, x: Array) -> EngineState:
         return self.engine.init(x, self.objective.blank_outputs())
@@ -45,6 +55,8 @@ class Loop(Module):
 
         def unfinished(state: EngineState) -> Array:
             running = is_running(state)
-            return running if until_step is None else running & (state.tally.num_steps < until_step)
+            return (
+                running if until_step is None else running & (state.summary.num_steps < until_step)
+            )
 
         return one_kernel(lambda state: lax.while_loop(unfinished, self.turn, state), state)

@@ -34,6 +34,12 @@ class Objective(Module):
         """The outputs at x, and the gradient if the user supplies it."""
         return self.function(self.layout.unflatten(x), self.arrays)
 
+    @property
+    def cost(self) -> float:
+        """The operations of the calls that one gradient takes, as the trace shows them."""
+        calls = self.layout.size if self.grad in ("differences", "forward") else 1
+        return calls * self.function.operations
+
     def blank_outputs(self) -> Outputs:
         return jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), self.function.output_types[0])
 

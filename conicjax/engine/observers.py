@@ -47,13 +47,13 @@ def observe(
         return np.bool_(np.shape(answer) == () and np.asarray(answer).dtype == bool and answer)
 
     def call() -> Array:
-        summary = lax.stop_gradient(after.tally._replace(history=None))
+        summary = lax.stop_gradient(after.summary._replace(history=None))
         shown = (stepped, ended, make_result(engine, summary), engine.history_row(summary))
         flag = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(on_host, flag, *lax.stop_gradient(shown), vmap_method="sequential")
 
-    stepped = after.tally.num_steps > before.tally.num_steps
+    stepped = after.summary.num_steps > before.summary.num_steps
     ended = is_running(before) & ~is_running(after)
     stop = lax.cond(stepped | ended, call, lambda: jnp.zeros((), bool))
-    status = jnp.where(stop & is_running(after), int(Status.STOPPED), after.tally.status)
-    return after._replace(tally=after.tally._replace(status=status))
+    status = jnp.where(stop & is_running(after), int(Status.STOPPED), after.summary.status)
+    return after.with_status(status)

@@ -22,6 +22,7 @@ class SolverState(Module):
     engine: EngineState
     method: Method
     layout: Layout = static()
+    cost: float = static()  # of the objective at the start, by which the method chose its storage
 
 
 class Result(Module):

@@ -1,54 +1,59 @@
-"""When to stop, and with which status."""
+"""When a solve seems to have ended. `evidence.py` decides whether it has."""
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from conicjax.core.box import free_gradient
-from conicjax.core.linalg import max_abs, reductions, sums
+from conicjax.core.linalg import divide, max_abs, root, sums
 from conicjax.core.method import Point, Setting, StepInfo
 from conicjax.core.status import Status
-from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.module import Module, static, where
 
-# Steps in a row with no sign of progress, after which rounding is taken to rule. A step that
-# hardly moves x counts fivefold: a longer one may be following a valley that only g can see.
-PATIENCE = 40
-
-
-class Measurements(NamedTuple):
-    """What is measured of every evaluation, in one pass. s leads to it from the iterate."""
-
-    finite: Array
-    drop: Array  # −g·s at the iterate
-    slope: Array  # g·s at the new point
-    blur: Array  # the change in f that rounding x could cause
-    steepness: Array  # Σ|g|, projected
-    stationary: Array  # gtol is met, or else g is zero
-    near: Array  # s is within the square root of the rounding of x
-    escaped: Array  # x is so large that its square would soon overflow
-
-
-class Turn(NamedTuple):
-    """What the stopping rules see of one turn."""
-
-    old: Point  # the iterate before it
-    new: Point  # the point that was evaluated
-    readings: Measurements
-    report: StepInfo
-    next_x: Array  # the point that the method asks for next
-    first_x: Array
-    first_f: Array
+# Steps in a row that neither lower f nor shrink g by a tenth, after which rounding seems to rule.
+# A step that hardly moves x counts fivefold: a longer one may follow a valley that only g can see.
+PATIENCE, SHRINKING, TINY_STEP = 40, 0.9, 5
+# What a step keeps of the stiffness seen before it, and how far that may exceed its own.
+KEPT, STALE = 0.9, 10.0
+# A step is crooked if f leaves the parabola of its two slopes by this share of s·y.
+CROOKED = 0.1
 
 
 class TerminationState(NamedTuple):
-    reach: Array  # the largest |x| of each variable so far
+    start: Array
+    travel: Array  # the largest |x − start| of each variable so far
+    stiffness: Array  # √Hᵢᵢ as far as the steps have shown it, or 0
+    rounding: Array  # the N of `curvature_probes.Site` when a claim was last in doubt, or 0
+    leeway: Array  # the factor on τ for the next claim; it shrinks with each one that is refuted
     level: Array  # f at the last progress
-    least_gradient: Array  # since f last fell
-    longest: Array  # the largest −g·s since f last fell
+    least_gradient: Array  # Σ|g|, since f last fell
     idle: Array  # steps since the last progress
-    floored: Array  # a slope turned uphill within a distance that rounding hides
+
+    def restarted(self) -> "TerminationState":
+        inf = jnp.full_like(self.level, jnp.inf)
+        return self._replace(level=inf, least_gradient=inf, idle=jnp.zeros_like(self.idle))
+
+
+class Turn(NamedTuple):
+    """What the stopping tests see of one turn."""
+
+    old: Point  # the iterate before it
+    new: Point  # the point that was evaluated
+    info: StepInfo
+    next_x: Array  # the point that the method asks for next
+    fall: Array  # of f since the start
+
+
+def count(flags: Array, like: Array) -> Array:
+    # A count shares the pass of other sums, where a maximum would have to mind NaN.
+    return flags.astype(like.dtype)
+
+
+def tolerance(eps: float) -> float:
+    """τ, the negligible relative change of x: √ε, but five digits even in float32."""
+    return max(min(math.sqrt(eps), 1e-5), eps)
 
 
 class Stopping(Module):
@@ -61,148 +66,85 @@ class Stopping(Module):
     def is_default(self) -> bool:
         return self.gtol is None and self.xtol is None and self.ftol is None
 
-    @property
-    def _tolerance(self) -> float:
-        """The relative change of x that the default rule calls negligible."""
-        return max(min(math.sqrt(self.x_eps), 1e-5), self.x_eps)
-
-    def init(self, x: Array) -> TerminationState:
-        inf, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
+    def init(self, x: Array, early: bool) -> TerminationState:
+        """An `early` claim comes at √τ, from where one step of Newton's reaches τ."""
+        inf, idle = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
+        leeway = jnp.full_like(inf, tolerance(self.x_eps) ** -0.5 if early else 1)
         return TerminationState(
-            reach=jnp.abs(x),
-            level=inf,
-            least_gradient=inf,
-            longest=zero,
-            idle=jnp.zeros((), jnp.int32),
-            floored=jnp.zeros((), bool),
+            x, jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(inf), leeway, inf, inf, idle
         )
 
-    def _is_steep(self, free: Array) -> Array:
-        return ~(jnp.abs(free) <= (0 if self.gtol is None else self.gtol))
+    def is_steep(self, point: Point, setting: Setting) -> Array:
+        """For each variable, |gᵢ| > gtol, or gᵢ ≠ 0 if there is no gtol."""
+        free = free_gradient(setting.box, point.x, point.g)
+        return ~(abs(free) <= (0 if self.gtol is None else self.gtol))
 
-    def is_stationary(self, point: Point, setting: Setting) -> Array:
-        return ~jnp.any(self._is_steep(free_gradient(setting.box, point.x, point.g)))
+    def is_negligible(
+        self, state: TerminationState, at: Point, step: Array, gain: Array, fall: Array, eps: float
+    ) -> Array:
+        """The default rule, for a step that would lower f by `gain`. Either test suffices.
 
-    def read(
-        self, watch: TerminationState, old: Point, new: Point, setting: Setting
-    ) -> Measurements:
-        old, new, reach = lax.stop_gradient((old, new, watch.reach))
-        s, size = new.x - old.x, jnp.abs(new.x)
-        scale = size + 0.01 * reach
-        free = free_gradient(setting.box, new.x, new.g)
-        flags = (
-            ~(jnp.isfinite(new.x) & jnp.isfinite(new.g)),
-            self._is_steep(free),
-            jnp.abs(s) > math.sqrt(self.x_eps) * scale,
-            size > float(jnp.finfo(s.dtype).max) ** 0.45,
+        1. gain ≤ τ² min(|f|, fall) + ε² Σ Hᵢᵢxᵢ², the last being what the rounding of x is worth.
+        2. For a minimum of 0: |stepᵢ| ≤ slackᵢ, |f| ≤ Σ Hᵢᵢ slackᵢ² and gain ≤ τ fall, where
+           slackᵢ = τ (min(|xᵢ|, travelᵢ) + τ travelᵢ).
+
+        The two minima keep a large constant in f or in x from easing the tests.
+        """
+        x, c, tau = abs(at.x), state.stiffness, state.leeway * tolerance(self.x_eps)
+        slack = tau * (jnp.minimum(x, state.travel) + tau * state.travel) + 2 * self.x_eps * x
+        longs, rounding, worth = sums(
+            count(abs(step) > slack, x), (eps * c * x) ** 2, (c * slack) ** 2
         )
-        # Counting is cheaper than taking maxima, which have to mind NaN.
-        drop, slope, blur, steepness, flawed, steep, far, huge = sums(
-            -old.g * s,
-            new.g * s,
-            self.x_eps * jnp.abs(old.g) * scale,
-            jnp.abs(free),
-            *(jnp.where(flag, 1, jnp.zeros_like(s)) for flag in flags),
-        )
-        finite = (flawed == 0) & jnp.isfinite(new.f)
-        return Measurements(
-            finite=finite,
-            drop=drop,
-            slope=slope,
-            blur=blur,
-            steepness=steepness,
-            stationary=finite & (steep == 0),
-            near=far == 0,
-            escaped=huge > 0,
-        )
+        share = state.leeway * tolerance(eps) ** 2
+        small = gain <= state.leeway * (share * jnp.minimum(abs(at.f), fall) + rounding)
+        return small | ((longs == 0) & (abs(at.f) <= worth) & (gain <= tau * fall))
 
     def judge(
-        self, watch: TerminationState, turn: Turn, setting: Setting
+        self, state: TerminationState, turn: Turn, setting: Setting
     ) -> tuple[TerminationState, Array]:
-        """The status after a turn, gtol and the limits aside."""
-        old, new, report = turn.old, turn.new, turn.report
-        watch = self._follow(watch, turn, setting)
-        failure = jnp.where(jnp.isfinite(new.f), Status.SEARCH_FAILED, Status.NONFINITE)
-        status = jnp.where(watch.floored, Status.PRECISION_LIMIT, failure)
-        status = jnp.where(report.stalled | (watch.idle >= PATIENCE), status, Status.RUNNING)
-        met = report.stepped & self._is_met(watch, turn, setting)
-        status = jnp.where(met, Status.CONVERGED, status)
-        top = float(jnp.finfo(new.x.dtype).max)
-        escaped = (new.f < old.f) & (turn.readings.escaped | (new.f < -(top**0.9)))
-        return watch, jnp.where(escaped, Status.UNBOUNDED, status).astype(jnp.int32)
+        """The status that a turn suggests, gtol and the limits aside."""
+        old, new, stepped = turn.old, turn.new, turn.info.stepped
+        s, y, g = new.x - old.x, new.g - old.g, abs(free_gradient(setting.box, new.x, new.g))
+        step, top = turn.next_x - new.x, float(jnp.finfo(s.dtype).max)
+        far, huge = (
+            abs(s) > math.sqrt(self.x_eps) * (abs(new.x) + state.travel),
+            abs(new.x) > math.sqrt(top),
+        )
+        b, slope, steepness, gain, moved, beyond = sums(
+            s * y, s * old.g, g, g * abs(step), count(far, s), count(huge, s)
+        )
 
-    def _is_met(self, watch: TerminationState, turn: Turn, setting: Setting) -> Array:
-        old, new = turn.old, turn.new
-        if self.is_default:
-            return self._is_minimiser(watch, turn, setting)
+        # yᵢ² ≤ Hᵢᵢ s·y by Cauchy and Schwarz, whatever the method's matrix believes.
+        curved, own = stepped & (b > 0) & (b < top), root(b)
+        kept = jnp.minimum(KEPT * state.stiffness, divide(STALE * own, abs(s), s != 0, top))
+        stiffness = where(curved, jnp.maximum(kept, divide(abs(y), own)), state.stiffness)
+        # The curvature over a crooked step says nothing of that at its end.
+        misfit = abs(where(stepped, new.f, old.f) - old.f - slope - b / 2)
+        crooked = stepped & (moved > 0) & (misfit > CROOKED * abs(b) + abs(new.f) / 100)
+        fell = stepped & (new.f < state.level - 4 * setting.eps * abs(old.f))
+        progress = fell | (stepped & (steepness < SHRINKING * state.least_gradient))
+        idle = state.idle + stepped.astype(jnp.int32) * where(moved > 0, jnp.int32(1), TINY_STEP)
+        state = state._replace(
+            travel=where(
+                stepped, jnp.maximum(state.travel, abs(new.x - state.start)), state.travel
+            ),
+            stiffness=where(crooked, 0, stiffness),
+            rounding=where(crooked, 0, state.rounding),
+            level=where(fell, new.f, state.level),
+            least_gradient=where(progress, steepness, state.least_gradient),
+            idle=where(progress, 0, idle),
+        )
+
         met = jnp.zeros((), bool)
+        if self.is_default:
+            met = self.is_negligible(state, new, step, gain, turn.fall, setting.eps)
         if self.xtol is not None:
-            met |= max_abs(new.x - old.x) <= self.xtol * max_abs(new.x)
+            met |= max_abs(s) <= self.xtol * max_abs(new.x)
         if self.ftol is not None:
-            met |= jnp.abs(old.f - new.f) <= self.ftol * jnp.abs(old.f)
-        return met
-
-    def _is_minimiser(self, watch: TerminationState, turn: Turn, setting: Setting) -> Array:
-        """The default rule: the next step is negligible in every variable, and g bears that out.
-
-        A short step alone proves nothing, since the method may not yet have met a flat direction.
-        Every test compares like units, so no scaling of f or of a variable changes the outcome.
-        """
-        x, f, g = turn.new
-        size, step = jnp.abs(x), jnp.abs(turn.next_x - x)
-        g = jnp.abs(free_gradient(setting.box, x, g))
-        tolerance = self._tolerance
-
-        # Changing each variable by its own size would hardly change f. The fall since the start
-        # stands in for f where that is less, so that a large constant in f does not ease the test.
-        scale = size + 0.01 * watch.reach
-        height = jnp.minimum(jnp.abs(f), turn.first_f - f)
-
-        # Where the minimum is 0, no gradient is small beside f. There, f itself must be no more
-        # than a negligible change of x accounts for.
-        # A large constant in x must not ease this test either.
-        span = jnp.minimum(size, jnp.abs(x - turn.first_x))
-        slack = tolerance * (span + tolerance * watch.reach) + 2 * self.x_eps * size
-        cancelled = 8 * self.x_eps * jnp.abs(turn.old.x)
-        slack += jnp.where(size <= cancelled, cancelled, 0)
-        # A variable that tends to 0 ends on a gentler slope than it came by. Else it is just small.
-        way_back = jnp.where(size < tolerance * watch.reach, g * watch.reach, 0)
-        change, slack_change, climb, excess, slack_excess = reductions(
-            [g * scale, g * slack, way_back], [step - tolerance * scale, step - slack]
-        )
-        flat = (excess <= 0) & (change <= setting.eps**0.4 * height)
-        vanished = (jnp.abs(f) <= slack_change) & (climb <= 2 * jnp.abs(turn.first_f - f))
-        return flat | ((slack_excess <= 0) & vanished)
-
-    def _follow(self, watch: TerminationState, turn: Turn, setting: Setting) -> TerminationState:
-        """Keep the evidence on whether rounding has ended all progress."""
-        old, new, stepped = turn.old, turn.new, turn.report.stepped
-        finite, drop, slope, blur, size, _, near, _ = turn.readings
-        noise = setting.noise(old.f)
-        reach = jnp.where(stepped, jnp.maximum(watch.reach, jnp.abs(new.x)), watch.reach)
-
-        # Below the rounding of f, progress shows as a falling gradient or as lengthening steps.
-        fell = stepped & (new.f < watch.level - 4 * setting.eps * jnp.abs(old.f))
-        flatter = stepped & (size < 0.9 * watch.least_gradient)
-        longer = stepped & (drop > 2 * watch.longest)
-        idle = jnp.where(
-            fell | flatter | longer,
-            0,
-            watch.idle + jnp.where(stepped, jnp.where(near, 5, 1), 0).astype(jnp.int32),
-        )
-
-        # Rounding hides a change in f that is below its noise, or that rounding x could cause.
-        hidden = finite & (near | (drop <= jnp.maximum(100 * noise, blur)))
-        turned = hidden & (drop > 0) & (slope > -0.9 * drop)
-        # At a singular minimum of 0, f and its slopes can underflow before x settles.
-        least = float(jnp.finfo(drop.dtype).tiny) / setting.eps
-        underflowed = finite & (jnp.abs(new.f) + jnp.abs(drop) < least)
-        underflowed &= jnp.isfinite(turn.first_f) & (turn.first_f > least / setting.eps)
-        return TerminationState(
-            reach=reach,
-            level=jnp.where(fell, new.f, watch.level),
-            least_gradient=jnp.where(fell | flatter, size, watch.least_gradient),
-            longest=jnp.where(fell, 0, jnp.where(longer, drop, watch.longest)),
-            idle=idle,
-            floored=turned | underflowed | (watch.floored & ~stepped),
-        )
+            met |= abs(old.f - new.f) <= self.ftol * abs(old.f)
+        # f nears the end of the range, or x² has left it and f has fallen below −|f at the start|.
+        runaway = (new.f < -(top**0.9)) | ((beyond > 0) & (turn.fall > 2 * abs(new.f + turn.fall)))
+        stuck = turn.info.stalled | (state.idle >= PATIENCE)
+        status = where(stuck, jnp.int32(Status.PRECISION_LIMIT), Status.RUNNING)
+        status = where(stepped & met, Status.CONVERGED, status)
+        return state, where(runaway & (new.f < old.f), Status.UNBOUNDED, status)

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from conicjax.core.status import Status
 from conicjax.engine.host_loop import LearnedCurvature, Snapshot
+from conicjax.methods.auto import DENSE_UP_TO
 
 # SciPy's BFGS numbers its endings so. It has no code for an unbounded function.
 _CODES = {
@@ -79,7 +80,9 @@ def hess_inv(
     learned: LearnedCurvature, n: int, bounded: bool
 ) -> np.ndarray | LinearOperator | None:
     """A matrix where SciPy's own choice would be BFGS, and otherwise an operator."""
-    if learned.method.is_dense and not bounded:
+    # `auto` may keep matrices beyond that size too, but the type must not depend on its choice.
+    large = learned.method.name == "auto" and n > DENSE_UP_TO
+    if learned.method.is_dense and not (bounded or large):
         return learned.inverse_hessian(np.eye(n))
     if learned.inverse_hessian(np.zeros((n, 1))) is None:
         return None

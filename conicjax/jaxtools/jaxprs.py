@@ -33,9 +33,13 @@ def all_equations(equations: Iterable["JaxprEqn"]) -> Iterator["JaxprEqn"]:
     """The equations, with those of the loops, branches and calls among them."""
     for equation in equations:
         yield equation
-        for value in equation.params.values():
-            for jaxpr in filter(is_jaxpr, value if isinstance(value, tuple) else (value,)):
-                yield from all_equations(jaxpr.eqns)
+        for jaxpr in _inner_jaxprs(equation):
+            yield from all_equations(jaxpr.eqns)
+
+
+def _inner_jaxprs(equation: "JaxprEqn") -> Iterator["Jaxpr"]:
+    for value in equation.params.values():
+        yield from filter(is_jaxpr, value if isinstance(value, tuple) else (value,))
 
 
 class DataFlow(NamedTuple):
@@ -83,6 +87,11 @@ class TracedFunction(Module):
         steps = all_equations(self.jaxpr.eqns)
         return any(step.effects or "callback" in step.primitive.name for step in steps)
 
+    @property
+    def operations(self) -> float:
+        """Roughly how much arithmetic a call takes; infinite if part of it is out of sight."""
+        return _operations(self.jaxpr)
+
     def data_flow(self, mapped: Sequence[bool]) -> DataFlow:
         """`mapped` tells, for each leaf of the arguments, whether it differs between lanes."""
         flags = zip(self.jaxpr.invars[len(self.consts) :], mapped, strict=True)
@@ -96,6 +105,48 @@ class TracedFunction(Module):
                     shares_matrix |= any(step.primitive is lax.dot_general_p for step in steps)
                 own.update(variable for step in steps for variable in step.outvars)
         return DataFlow(own=_size(own), shared=shared, shares_matrix=shares_matrix)
+
+
+# An elementary function, and the overhead of an equation in a loop, in additions. A `while` is
+# taken to run as many times.
+_ELEMENTARY, _DISPATCH, _TRIPS = 10, 20, 20
+_FUNCTIONS = {
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "logistic",
+    "tanh",
+    "sin",
+    "cos",
+    "pow",
+    "erf",
+    "lgamma",
+}
+_FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve"}
+_OPAQUE = {"pure_callback", "io_callback", "ffi_call"}
+
+
+def _operations(jaxpr: "Jaxpr", overhead: int = 0) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        size = max((_size([atom]) for atom in (*equation.invars, *equation.outvars)), default=0)
+        if name in _OPAQUE:
+            return math.inf
+        if inner := list(_inner_jaxprs(equation)):
+            trips = {"scan": params.get("length"), "while": _TRIPS}.get(name)
+            each = [_operations(part, _DISPATCH if trips else overhead) for part in inner]
+            total += (trips or 1) * (max(each) if name == "cond" else sum(each))
+        elif name == "dot_general":
+            shape = equation.invars[0].aval.shape  # type: ignore[union-attr]
+            summed = math.prod(shape[axis] for axis in params["dimension_numbers"][0][0])
+            total += _size(equation.outvars) * summed
+        elif name in _FACTORISATIONS:
+            total += size * equation.invars[0].aval.shape[-1]  # type: ignore[union-attr]
+        else:
+            total += size * (_ELEMENTARY if name in _FUNCTIONS else 1) + overhead
+    return total
 
 
 def _is_literal(atom: object) -> bool:

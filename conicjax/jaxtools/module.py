@@ -1,10 +1,13 @@
 """Frozen dataclasses that are pytrees, and selection between pytrees."""
 
 import dataclasses
+import enum
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -32,6 +35,37 @@ class Module:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
+def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
+    """`jnp.where`, traced as one equation in place of three or four where the types allow."""
+    values = [int(v) if isinstance(v, enum.IntEnum) else v for v in (if_true, if_false)]
+    types = [jax.typeof(v) for v in values if isinstance(v, Array)]
+    like = types[0] if types else None
+    plain = (
+        like is not None
+        and isinstance(condition, Array)
+        and condition.dtype == bool
+        and condition.shape in ((), like.shape)
+        and not like.weak_type
+        and like.sharding.mesh.empty
+        and like == types[-1]
+        and all(isinstance(v, Array) or _is_literal_for(v, like.dtype) for v in values)
+    )
+    if not plain or like is None:
+        return jnp.where(condition, *values)
+    full = [v if isinstance(v, Array) else _filled(v, like) for v in values]
+    return lax.select(condition, *full)
+
+
+def _is_literal_for(value: Any, dtype: Any) -> bool:
+    floating = jnp.issubdtype(dtype, jnp.floating)
+    return (type(value) is float and floating) or (type(value) is int and dtype != np.dtype(bool))
+
+
+def _filled(value: Any, like: Any) -> Any:
+    scalar = np.asarray(value, like.dtype)
+    return lax.broadcast(scalar, like.shape) if like.shape else scalar
+
+
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)

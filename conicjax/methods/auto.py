@@ -8,26 +8,36 @@ from conicjax.core.operator import as_operator
 from conicjax.curvature.collinear import Collinear
 from conicjax.curvature.rescaled import Rescaled
 from conicjax.curvature.storage import DenseStorage, LimitedStorage, Storage
+from conicjax.jaxtools.module import static
 from conicjax.methods.projected import ProjectedDescent
 from conicjax.search.exact import Exact
 from conicjax.search.wolfe import Wolfe
 
 DENSE_UP_TO = 200
-CONIC_UP_TO = 10_000
+DENSE_IF_DEAR_UP_TO = 1_200  # where the two matrices take 23 MB in float64
+LARGE = 10_000  # beyond this, memory comes first
 
 
-def _storage(n: int) -> Storage:
-    if n <= DENSE_UP_TO:
+def _storage(n: int, cost: float) -> Storage:
+    """As much as takes no more than a few evaluations' time in each turn."""
+    if n <= DENSE_UP_TO or (n <= DENSE_IF_DEAR_UP_TO and n * n <= 8 * cost):
         return DenseStorage()
-    return LimitedStorage(memory=10 if n <= 10_000 else 5)
+    if n > LARGE:
+        return LimitedStorage(memory=5)
+    return LimitedStorage(memory=max(m for m in (10, 20, 40, 80) if m == 10 or m * n <= 2 * cost))
 
 
 class Auto(ProjectedDescent):
-    """Its storage, and whether it watches for a conic, wait until the size is known."""
+    """Its storage, and whether it watches for a conic, wait until the problem is known."""
+
+    cost: float = static(default=0.0)
+
+    def for_cost(self, cost: float) -> Method:
+        return self.replace(cost=cost)
 
     def specialise(self, n: int, bounded: bool) -> Method:
-        curvature: Any = self.curvature.replace(storage=_storage(n))
-        if not bounded and curvature.initial is None and n <= CONIC_UP_TO:
+        curvature: Any = self.curvature.replace(storage=_storage(n, self.cost))
+        if not bounded and curvature.initial is None and n <= LARGE:
             curvature = Collinear(inner=curvature)
         return ProjectedDescent(name=self.name, curvature=curvature, search=self.search)
 

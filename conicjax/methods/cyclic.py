@@ -78,11 +78,11 @@ class CycleRecord(NamedTuple):
 class CyclicState(NamedTuple, Generic[Q, M]):
     point: Point
     phase: Array
-    course: CycleRecord
+    record: CycleRecord
     probes: Probes
     lowest: Point  # of all that were evaluated outside the fallback
     plan: Q
-    leg: PlannedSearch
+    planned: PlannedSearch
     searches: tuple[BracketState, BacktrackingState]
     predicted: Array  # this search has tried the model's own step
     third_t: Array  # the step length of `step.third`, or 0
@@ -127,7 +127,7 @@ class Cyclic(Method[CyclicState[Q, M]]):
         return CyclicState(
             point=point,
             phase=none + int(Phase.START),
-            course=CycleRecord(
+            record=CycleRecord(
                 steepest=zero,
                 travel=zero,
                 bend=zero,
@@ -143,7 +143,7 @@ class Cyclic(Method[CyclicState[Q, M]]):
             probes=Probes.blank(x, self.plan.probes),
             lowest=point,
             plan=self.plan.init(x),
-            leg=PlannedSearch(point.g, no, no),
+            planned=PlannedSearch(point.g, no, no),
             searches=_start_searches(line_along(point, point.g)),
             predicted=no,
             third_t=zero,
@@ -156,14 +156,14 @@ class Cyclic(Method[CyclicState[Q, M]]):
 
     def _t(self, state: CyclicState[Q, M]) -> Array:
         exact, loose = state.searches
-        return jnp.where(state.leg.exact, exact.t, loose.t)
+        return jnp.where(state.planned.exact, exact.t, loose.t)
 
     def ask(self, state: CyclicState[Q, M], setting: Setting) -> Array:
         x, probes = state.point.x, state.probes
         choices = [
             x,
-            x + probes.length * self.plan.offset(state.point, state.course.rounds, probes.taken),
-            x + self._t(state) * state.leg.direction,
+            x + probes.length * self.plan.offset(state.point, state.record.rounds, probes.taken),
+            x + self._t(state) * state.planned.direction,
             (state.step.old.x + x) / 2,
             state.lowest.x,
             self.fallback.ask(state.fallback, setting),
@@ -201,17 +201,17 @@ class Cyclic(Method[CyclicState[Q, M]]):
         state, info = self._fall_back(state, point, setting)
 
         stepped |= info.stepped
-        course = state.course._replace(
-            steepest=jnp.maximum(state.course.steepest, max_abs(state.point.g)),
-            travel=state.course.travel + jnp.where(stepped, max_abs(state.point.x - old.x), 0),
+        record = state.record._replace(
+            steepest=jnp.maximum(state.record.steepest, max_abs(state.point.g)),
+            travel=state.record.travel + jnp.where(stepped, max_abs(state.point.x - old.x), 0),
         )
-        return state._replace(course=course), info._replace(stepped=stepped)
+        return state._replace(record=record), info._replace(stepped=stepped)
 
     def _resume(self, state: CyclicState[Q, M]) -> CyclicState[Q, M]:
         """Between cycles. The result is the lowest point seen, so the iterate must not lag it."""
-        phase = _either(state.course.wait > 0, Phase.HAND_OVER, Phase.PROBE)
-        course = state.course._replace(rounds=state.course.rounds + 1)
-        return _go(state, phase, probes=state.probes.begin(), course=course)
+        phase = _either(state.record.wait > 0, Phase.HAND_OVER, Phase.PROBE)
+        record = state.record._replace(rounds=state.record.rounds + 1)
+        return _go(state, phase, probes=state.probes.begin(), record=record)
 
     def _arrive(
         self, state: CyclicState[Q, M], point: Point, setting: Setting
@@ -221,49 +221,49 @@ class Cyclic(Method[CyclicState[Q, M]]):
         return self._resume(state)
 
     def _probe(self, state: CyclicState[Q, M], point: Point, setting: Setting) -> CyclicState[Q, M]:
-        probes = state.probes.record(state.point, point, state.course.steepest)
+        probes = state.probes.record(state.point, point, state.record.steepest)
         phase = _either(probes.is_complete | probes.is_spent, Phase.FIT, Phase.PROBE)
         return _go(state, phase, probes=probes)
 
     def _fit(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
-        probes, course = state.probes, state.course
+        probes, record = state.probes, state.record
         plan, holds = self.plan.fit(state.plan, state.point, probes.points, setting)
         holds &= probes.is_complete
-        shorter = probes.shorten(course.steepest)
+        shorter = probes.shorten(record.steepest)
         again = ~holds & ~shorter.is_complete & ~shorter.is_spent
         return _go(
             state,
             _either(holds, Phase.BEGIN, _either(again, Phase.PROBE, Phase.END)),
             plan=plan,
             probes=select(again, shorter, probes),
-            course=course._replace(bend=probes.bend, trusted=holds),
+            record=record._replace(bend=probes.bend, trusted=holds),
         )
 
     def _begin(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
-        course, size = state.course, max_abs(state.point.g)
-        plan = self.plan.begin(state.plan, state.point, course.bend, setting)
-        course = course._replace(opening=size, least=size, idle=jnp.zeros_like(course.idle))
-        return _go(state, Phase.PROPOSE, plan=plan, course=course)
+        record, size = state.record, max_abs(state.point.g)
+        plan = self.plan.begin(state.plan, state.point, record.bend, setting)
+        record = record._replace(opening=size, least=size, idle=jnp.zeros_like(record.idle))
+        return _go(state, Phase.PROPOSE, plan=plan, record=record)
 
     def _propose(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
-        point, course = state.point, state.course
-        leg = self.plan.propose(state.plan, point)
-        slope = dot(point.g, leg.direction)
+        point, record = state.point, state.record
+        planned = self.plan.propose(state.plan, point)
+        slope = dot(point.g, planned.direction)
         usable = (slope != 0) & jnp.isfinite(slope)
         # An indefinite H or an inexact step can leave the direction uphill.
-        direction = jnp.where(usable, -jnp.sign(slope) * leg.direction, 0)
+        direction = jnp.where(usable, -jnp.sign(slope) * planned.direction, 0)
         size = norm(direction)
         # The probes' length keeps the search local: far away, F may fall again.
-        stride = divide(divide(jnp.where(usable, jnp.abs(slope), 0), size), course.bend)
-        t = jnp.where(leg.unit, 1, divide(jnp.minimum(stride, state.probes.length), size))
+        stride = divide(divide(jnp.where(usable, jnp.abs(slope), 0), size), record.bend)
+        t = jnp.where(planned.unit, 1, divide(jnp.minimum(stride, state.probes.length), size))
         line = line_along(point, direction, t)
         # A solve must not converge while a lower point is known.
-        settling = max_abs(point.g) <= setting.eps**0.25 * course.steepest
+        settling = max_abs(point.g) <= setting.eps**0.25 * record.steepest
         over = self.plan.is_done(state.plan) | ~usable | (settling & self._lags(state, setting))
         return _go(
             state,
             _either(over, Phase.END, Phase.SEARCH),
-            leg=leg._replace(direction=direction),
+            planned=planned._replace(direction=direction),
             searches=_start_searches(line),
             predicted=jnp.zeros((), bool),
             third_t=jnp.zeros_like(t),
@@ -274,7 +274,7 @@ class Cyclic(Method[CyclicState[Q, M]]):
         self, state: CyclicState[Q, M], point: Point, setting: Setting
     ) -> CyclicState[Q, M]:
         """Take in a trial, or the middle of the step that was just accepted."""
-        step, t, direction = state.step, self._t(state), state.leg.direction
+        step, t, direction = state.step, self._t(state), state.planned.direction
         inside = jnp.isfinite(point.f) & self.plan.admits(state.plan, point.x)
         f, slope = (
             jnp.where(inside, point.f, jnp.inf),
@@ -283,7 +283,7 @@ class Cyclic(Method[CyclicState[Q, M]]):
         noise = setting.noise(step.old.f)
         exact, exact_info = EXACT.tell(state.searches[0], f, slope, noise)
         loose, loose_info = LOOSE.tell(state.searches[1], f, slope, noise)
-        info = select(state.leg.exact, exact_info, loose_info)
+        info = select(state.planned.exact, exact_info, loose_info)
 
         # An earlier trial serves as the third point, unless it is too near an end.
         fraction = divide(state.third_t, t)
@@ -318,37 +318,37 @@ class Cyclic(Method[CyclicState[Q, M]]):
     def _learn(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
         step, along = state.step, in_range(state.step.d)
         bend = divide(dot(along, step.new.g - step.old.g), dot(along, step.d))
-        course, steepness = state.course, max_abs(step.new.g)
+        record, steepness = state.record, max_abs(step.new.g)
         fell = step.old.f - step.new.f > setting.noise(step.old.f)
-        progress = fell | (steepness < 0.5 * course.least)
-        course = course._replace(
-            bend=jnp.where(bend > 0, bend, course.bend),
-            least=jnp.where(progress, steepness, course.least),
-            idle=jnp.where(progress, 0, course.idle + 1),
+        progress = fell | (steepness < 0.5 * record.least)
+        record = record._replace(
+            bend=jnp.where(bend > 0, bend, record.bend),
+            least=jnp.where(progress, steepness, record.least),
+            idle=jnp.where(progress, 0, record.idle + 1),
         )
-        stuck = is_negligible(step.d, step.new.x, setting) | (course.idle >= IDLE_STEPS)
+        stuck = is_negligible(step.d, step.new.x, setting) | (record.idle >= IDLE_STEPS)
         plan = self.plan.learn(state.plan, step, stuck, setting)
         # A model that has just done so well needs no new probes.
-        proved = self.plan.is_done(plan) & (steepness <= setting.eps**0.4 * course.opening)
+        proved = self.plan.is_done(plan) & (steepness <= setting.eps**0.4 * record.opening)
         phase = _either(proved & ~self._lags(state, setting), Phase.BEGIN, Phase.PROPOSE)
-        return _go(state, phase, plan=plan, course=course)
+        return _go(state, phase, plan=plan, record=record)
 
     def _lags(self, state: CyclicState[Q, M], setting: Setting) -> Array:
         return state.lowest.f < state.point.f - setting.noise(state.point.f)
 
     def _end(self, state: CyclicState[Q, M], setting: Setting) -> CyclicState[Q, M]:
         """After a cycle, whole or broken off, or after a rejected fit."""
-        course, n = state.course, state.point.x.size
+        record, n = state.record, state.point.x.size
         # One weak cycle is the singular case. Two in a row speak against the model.
-        weak = max_abs(state.point.g) > 0.1 * course.opening
-        setback = ~course.trusted | ~self.plan.is_done(state.plan) | (weak & course.weak)
-        wait = jnp.minimum(max(n, 10) * 4.0 ** course.setbacks.astype(jnp.float32), 1e9)
-        course = course._replace(
+        weak = max_abs(state.point.g) > 0.1 * record.opening
+        setback = ~record.trusted | ~self.plan.is_done(state.plan) | (weak & record.weak)
+        wait = jnp.minimum(max(n, 10) * 4.0 ** record.setbacks.astype(jnp.float32), 1e9)
+        record = record._replace(
             wait=jnp.where(setback, wait.astype(jnp.int32), 0),
-            setbacks=course.setbacks + setback.astype(jnp.int32),
+            setbacks=record.setbacks + setback.astype(jnp.int32),
             weak=weak & ~setback,
         )
-        state = state._replace(course=course)
+        state = state._replace(record=record)
         return select(self._lags(state, setting), _go(state, Phase.JUMP), self._resume(state))
 
     def _fall_back(
@@ -361,11 +361,11 @@ class Cyclic(Method[CyclicState[Q, M]]):
             rebased = self.fallback.rebase(state.fallback, state.point.x)
             own, told = select(entering, (rebased, state.point), (state.fallback, point))
             own, info = self.fallback.tell(own, told, setting)
-            wait = state.course.wait - info.stepped.astype(jnp.int32)
-            course = state.course._replace(wait=wait)
-            state = _go(state, Phase.FALLBACK, point=own.point, fallback=own, course=course)
+            wait = state.record.wait - info.stepped.astype(jnp.int32)
+            record = state.record._replace(wait=wait)
+            state = _go(state, Phase.FALLBACK, point=own.point, fallback=own, record=record)
             # By now the path shows the scale of the problem better than x₀ did.
-            reach = course.travel * told.x.size**0.5
+            reach = record.travel * told.x.size**0.5
             length = jnp.minimum(state.probes.length, reach)
             probing = state._replace(lowest=own.point, probes=state.probes._replace(length=length))
             return select(wait == 0, self._resume(probing), state), info
@@ -380,7 +380,7 @@ class Cyclic(Method[CyclicState[Q, M]]):
         if own is None:
             return None
         other = self.fallback.inverse_hessian(state.fallback, v)
-        return select(state.course.trusted, own, other)
+        return select(state.record.trusted, own, other)
 
     @property
     def is_dense(self) -> bool:

@@ -5,11 +5,11 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.linalg import divide, dot, sums
+from conicjax.core.linalg import divide, dot, in_range, max_abs, sums
 from conicjax.core.method import Method, Point, Setting, StepInfo
 from conicjax.curvature.base import C, Curvature, Move, Proposal
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.module import select
+from conicjax.jaxtools.module import select, where
 from conicjax.search.base import Line, S, Search, SearchInfo
 from conicjax.search.line import first_length, line_along
 
@@ -34,7 +34,7 @@ class Descent(Method[DescentState[C, S]]):
         point, direction = Point.blank(x), jnp.zeros_like(x)
         zero = point.f
         search = self.search.start(
-            Line(f=zero, slope=zero, t=zero, resolution=zero, picky=jnp.asarray(False))
+            Line(f=zero, slope=zero, t=zero, resolution=zero, refine=jnp.asarray(False))
         )
         afresh = jnp.asarray(self.curvature.initial is None)
         curvature = self.curvature.init(x)
@@ -55,6 +55,9 @@ class Descent(Method[DescentState[C, S]]):
             starting=jnp.asarray(True),
             afresh=state.afresh & (state.drop <= 0),
         )
+
+    def rescale(self, state: DescentState[C, S], stiffness: Array) -> DescentState[C, S]:
+        return state._replace(curvature=self.curvature.rescale(state.curvature, stiffness))
 
     def ask(self, state: DescentState[C, S], setting: Setting) -> Array:
         return state.point.x + state.search.t * state.direction
@@ -89,13 +92,13 @@ class Descent(Method[DescentState[C, S]]):
         here = select(accepted | (state.starting & finite), point, old)
         renew = accepted | failed | state.starting
         proposal = self._propose(curvature, here, setting)
-        line = line_along(here, proposal.direction, proposal.t, proposal.picky)
+        line = line_along(here, proposal.direction, proposal.t, proposal.refine)
         uphill = ~((line.slope < 0) & jnp.isfinite(line.slope))
         afresh = (state.afresh & ~accepted) | failed | (renew & uphill)
 
         def restart() -> tuple[Array, Line]:
             direction, t, _ = self._restart(curvature, here, drop, setting)
-            return direction, line_along(here, direction, t, proposal.picky)
+            return direction, line_along(here, direction, t, proposal.refine)
 
         direction, line = only_if(renew & afresh, restart, (proposal.direction, line))
 
@@ -123,6 +126,9 @@ class Descent(Method[DescentState[C, S]]):
 
     def _restart(self, curvature: C, point: Point, drop: Array, setting: Setting) -> Proposal:
         direction = self.curvature.steepest(curvature, point.g)
+        # The slope along −g is a square, which leaves the dtype's range long before g does.
+        unit = divide(direction, max_abs(direction))
+        direction = where(in_range(dot(point.g, direction)), direction, unit)
         t = divide(drop, -dot(point.g, direction))
         return Proposal(direction, jnp.where(t > 0, t, first_length(point, direction)))
 

@@ -71,7 +71,7 @@ class HyperplaneState(NamedTuple):
 
 class DirectionsPlanState(NamedTuple):
     stage: Array
-    sweep: HyperplaneState
+    hyperplane: HyperplaneState
     c: Array
     second: Array  # this is the second hyperplane
     first_minimiser: Array
@@ -98,7 +98,7 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
         )
         return DirectionsPlanState(
             stage=none + DONE,
-            sweep=hyperplane,
+            hyperplane=hyperplane,
             c=zero,
             second=jnp.zeros((), bool),
             first_minimiser=zero,
@@ -125,7 +125,7 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
         self, state: DirectionsPlanState, point: Point, bend: Array, setting: Setting
     ) -> DirectionsPlanState:
         state = state._replace(second=jnp.zeros((), bool), opening=max_abs(point.g), bend=bend)
-        state = state._replace(sweep=self._fresh(state, point, 0))
+        state = state._replace(hyperplane=self._fresh(state, point, 0))
         return self._go(state, point, self._enter(state, point, setting))
 
     def is_done(self, state: DirectionsPlanState) -> Array:
@@ -163,7 +163,7 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
         return state._replace(stage=stage.astype(jnp.int32), first_minimiser=first)
 
     def propose(self, state: DirectionsPlanState, point: Point) -> PlannedSearch:
-        stage, hyperplane, c = state.stage, state.sweep, state.c
+        stage, hyperplane, c = state.stage, state.hyperplane, state.c
         within = self.rule.direction(
             hyperplane.rule, project(c, point.g) / hyperplane.sigma, hyperplane.h
         )
@@ -184,7 +184,7 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
         ratio = jnp.where((three.sine > setting.eps**0.5) & (three.misfit < 0.01), three.sigma, 0)
         if not self.perfect:
             # u is conjugate to the step, but after nearly exact steps it is mostly rounding.
-            u = state.sweep.u
+            u = state.hyperplane.u
             long = jnp.abs(dot(u, rows[0])) > 1e-3 * jnp.abs(dot(step.d, rows[0]))
             two = two_point_ratio(u, rows[0], rows[2])
             ratio = jnp.where(long & (two > 0), two, ratio)
@@ -194,7 +194,7 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
         self, state: DirectionsPlanState, step: PlannedStep, setting: Setting
     ) -> tuple[HyperplaneState, Array]:
         """A step of a subalgorithm. Also whether its run of conjugate directions must end."""
-        hyperplane, d = state.sweep, step.d
+        hyperplane, d = state.hyperplane, step.d
         found = step.ratio > 0
         sigma = jnp.where(found, step.ratio, 1) * hyperplane.sigma
         w = project(state.c, step.new.g) / sigma
@@ -230,12 +230,13 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
 
         # After a closing step or a crossing, a subalgorithm starts anew.
         closed = near | (hyperplane.steps >= PASSES * m) | stuck
-        passes = (state.sweep.steps + m - 1) // m
+        passes = (state.hyperplane.steps + m - 1) // m
         fresh = self._fresh(state, point, jnp.where(stage == CLOSE, passes * m, 0))
         if self.reuse:
-            fresh = fresh._replace(rule=state.sweep.rule)
+            fresh = fresh._replace(rule=state.hyperplane.rule)
         state = state._replace(
-            sweep=select(stage == WITHIN, hyperplane, fresh), second=state.second | (stage == CROSS)
+            hyperplane=select(stage == WITHIN, hyperplane, fresh),
+            second=state.second | (stage == CROSS),
         )
         entered = self._enter(state, point, setting)
         following = jnp.stack([after_within, jnp.where(closed, leave, WITHIN), entered, DONE])

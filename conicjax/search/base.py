@@ -17,7 +17,7 @@ class Line(NamedTuple):
     slope: Array  # g·d, which is negative
     t: Array  # the first trial
     resolution: Array  # changes in t below this do not change x
-    picky: Array  # go on to the minimiser of the fitted model, even from an acceptable trial
+    refine: Array  # go on to the minimiser of the fitted model, even from an acceptable trial
 
 
 def lowers_enough(line: Line, t: Array, f: Array, slope: Array, noise: Array) -> Array:

@@ -52,7 +52,7 @@ class BracketSearch(Search[BracketState]):
 
     def margin(self, state: BracketState) -> Array:
         """How close to the low end of the bracket the next trial may lie."""
-        return jnp.where(state.line.picky & ~state.fitted, 1e-6, self.clearance).astype(
+        return jnp.where(state.line.refine & ~state.fitted, 1e-6, self.clearance).astype(
             state.t.dtype
         )
 
@@ -96,14 +96,14 @@ class BracketSearch(Search[BracketState]):
         exists &= finite & jnp.isfinite(fraction)
         margin = self.margin(state)
 
-        top = jnp.where(state.line.picky, 1 - margin, 0.9)
+        top = jnp.where(state.line.refine, 1 - margin, 0.9)
         inside = jnp.where(exists, jnp.clip(fraction, margin, top), jnp.where(finite, 0.5, 0.1))
         # A start that is far too short is left ever faster.
-        cap = jnp.where(state.line.picky, 1e3, self.growth) * (
+        cap = jnp.where(state.line.refine, 1e3, self.growth) * (
             1 << jnp.minimum(state.trials, 30)
         ).astype(low.t.dtype)
         model = near.t + fraction * (far.t - near.t)
-        least = jnp.where(state.line.picky & (state.trials % 4 < 3), 1.0, 2.0) * low.t
+        least = jnp.where(state.line.refine & (state.trials % 4 < 3), 1.0, 2.0) * low.t
         ahead = exists & (fraction > 1)
         beyond = jnp.where(ahead, jnp.clip(model, least, cap * low.t), 0.4 * cap * low.t)
 

@@ -16,7 +16,7 @@ class Exact(BracketSearch):
     max_trials: int = static(default=60)
 
     def start(self, line: Line) -> BracketState:
-        return super().start(line._replace(picky=jnp.ones((), bool)))
+        return super().start(line._replace(refine=jnp.ones((), bool)))
 
     def margin(self, state: BracketState) -> Array:
         # The root is soon next to one end, so the margin must not hold the trials off it.

@@ -9,7 +9,7 @@ from conicjax.search.base import Line
 
 
 def line_along(
-    point: Point, direction: Array, t: Array | float = 1.0, picky: Array | bool = False
+    point: Point, direction: Array, t: Array | float = 1.0, refine: Array | bool = False
 ) -> Line:
     # The variable that the direction moves most, for its size, is the first to feel a step.
     x, d = lax.stop_gradient((jnp.abs(point.x), jnp.abs(direction)))
@@ -22,7 +22,7 @@ def line_along(
         slope=slope,
         t=jnp.asarray(t, x.dtype),
         resolution=resolution,
-        picky=jnp.asarray(picky, bool),
+        refine=jnp.asarray(refine, bool),
     )
 
 

@@ -19,4 +19,4 @@ class Wolfe(BracketSearch):
         steepness = jnp.abs(trial.slope) if self.strong else -trial.slope
         flattened = steepness <= -self.curvature * state.line.slope
         level = jnp.abs(trial.slope) <= -(epsilon(trial.t) ** 0.64) * state.line.slope
-        return flattened & (~state.line.picky | state.fitted | level | (state.trials >= 3))
+        return flattened & (~state.line.refine | state.fitted | level | (state.trials >= 3))

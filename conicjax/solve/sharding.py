@@ -55,7 +55,7 @@ def call_sharded(function: Callable[..., EngineState], loop: Loop, *rest: Any) -
     )
     specs = jax.tree.map(like_x, jax.eval_shape(blank, loop))
     outputs = jax.tree.map(lambda t: t.sharding.spec, loop.objective.function.output_types[0])
-    specs = specs._replace(tally=specs.tally._replace(outputs=outputs))
+    specs = specs.replace(summary=specs.summary._replace(outputs=outputs))
     return with_auto_sharding(run, mesh, specs)(loop, *rest)
 
 

@@ -139,8 +139,10 @@ class Solver:
         return _result(state, self._method, self._options_of(state))
 
 
-def _loop(fun_args: Partition, layout: Layout, method: Method, options: Options) -> Loop:
-    return Loop.build(trace_objective(fun_args, layout, options), method, options)
+def _loop(
+    fun_args: Partition, layout: Layout, method: Method, options: Options, cost: float | None = None
+) -> Loop:
+    return Loop.build(trace_objective(fun_args, layout, options), method, options, cost)
 
 
 def _start(
@@ -153,14 +155,14 @@ def _start(
 
 def _wrap(loop: Loop, state: EngineState) -> SolverState:
     method = lax.stop_gradient(loop.engine.method)
-    return SolverState(engine=state, method=method, layout=loop.engine.layout)
+    return SolverState(engine=state, method=method, layout=loop.engine.layout, cost=loop.cost)
 
 
 @filter_jit
 def _minimize(fun_args: Partition, x0: PyTree, method: Method, options: Options) -> Result:
     loop, state = _start(fun_args, x0, method, options)
     state = call_sharded(run_differentiably, loop, state)
-    return make_result(loop.engine, state.tally, _wrap(loop, state))
+    return make_result(loop.engine, state.summary, _wrap(loop, state))
 
 
 @filter_jit
@@ -171,21 +173,21 @@ def _init(fun_args: Partition, x0: PyTree, method: Method, options: Options) -> 
 
 @filter_jit
 def _step(fun_args: Partition, state: SolverState, method: Method, options: Options) -> SolverState:
-    loop = _loop(fun_args, state.layout, method, options)
+    loop = _loop(fun_args, state.layout, method, options, state.cost)
     return _wrap(loop, call_sharded(step_differentiably, loop, loop.engine.resume(state.engine)))
 
 
 @filter_jit
 def _run(fun_args: Partition, state: SolverState, method: Method, options: Options) -> SolverState:
-    summary = state.engine.tally
+    summary = state.engine.summary
     status = jnp.where(summary.status == int(Status.STOPPED), int(Status.RUNNING), summary.status)
-    reopened = state.engine._replace(tally=summary._replace(status=status))
-    loop = _loop(fun_args, state.layout, method, options)
+    reopened = state.engine.with_status(status)
+    loop = _loop(fun_args, state.layout, method, options, state.cost)
     return _wrap(loop, call_sharded(run_differentiably, loop, loop.engine.resume(reopened)))
 
 
 @ClosureJit
 def _result(state: SolverState, method: Method, options: Options) -> Result:
-    summary = state.engine.tally
+    summary = state.engine.summary
     engine = make_engine(method, options, state.layout, summary.outputs.value.dtype)
     return make_result(engine, summary, state)

@@ -259,17 +259,17 @@ def test_a_function_outside_the_class_is_left_to_the_fallback(name):
     result, _ = solve(ALL[name][0](), x0, case, tolerance=1e-10)
     assert result.status == cj.Status.CONVERGED
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
-    course = inside(result).course
-    assert not course.trusted
+    record = inside(result).record
+    assert not record.trusted
     # The probes return after 10, 50 and 210 steps.
-    assert course.setbacks == 1 + np.searchsorted([10, 50, 210], int(result.num_steps))
+    assert record.setbacks == 1 + np.searchsorted([10, 50, 210], int(result.num_steps))
 
 
 def test_a_wrong_model_is_rejected():
     x0, case = draw(POWER, 2.0)
     wrong = [(vm(-2.0), x0), (projection_free(), x0), (known(draw(MIXED)[1]), as_tree(x0))]
     for method, start in wrong:
-        assert not inside(solve(method, start, case, 1)[0]).course.trusted
+        assert not inside(solve(method, start, case, 1)[0]).record.trusted
         result, _ = solve(method, start, case, tolerance=1e-9)
         assert result.status == cj.Status.CONVERGED
         np.testing.assert_allclose(inside(result).point.x, case.centre, atol=1e-7)
@@ -305,7 +305,7 @@ def test_three_variables_need_c_supplied():
         method = cj.extended_directions("projection", {"a": c[:2], "b": c[2]})
         result = cj.minimize(bowl, x0, problem.args, method, gtol=1e-9)
         np.testing.assert_allclose(np.append(*result.x.values()), problem.minimiser, atol=1e-8)
-        return result.num_steps, inside(result).course.trusted
+        return result.num_steps, inside(result).record.trusted
 
     for seed in range(4):
         problem = random_extended_conic(3, seed=seed)

@@ -20,8 +20,8 @@ both = pytest.mark.parametrize("search", [WOLFE, EXACT], ids=["wolfe", "exact"])
 
 
 @jax.jit
-def _start(search, x, f, slope, t, picky):
-    return search.start(line_along(Point(x[None], f, slope[None]), jnp.ones(1), t, picky))
+def _start(search, x, f, slope, t, refine):
+    return search.start(line_along(Point(x[None], f, slope[None]), jnp.ones(1), t, refine))
 
 
 @jax.jit
@@ -34,10 +34,10 @@ class Outcome(NamedTuple):
     trials: list[float]
 
 
-def run(search, line, t=1.0, *, picky=False, x=1.0):
+def run(search, line, t=1.0, *, refine=False, x=1.0):
     """`line(t)` gives the value and the slope. The ray starts at `x`, with direction 1."""
     first = np.array(line(0.0), float)
-    state, trials = _start(search, np.float64(x), *first, np.float64(t), np.bool_(picky)), []
+    state, trials = _start(search, np.float64(x), *first, np.float64(t), np.bool_(refine)), []
     for _ in range(200):
         trials.append(float(state.t))
         assert 0 < trials[-1] < math.inf
@@ -78,14 +78,14 @@ def test_only_the_strong_form_refuses_a_steep_uphill_slope():
 @pytest.mark.parametrize("first", [0.3, 0.7, 2.5])
 @both
 def test_a_conic_takes_two_trials(search, first):
-    outcome = run(search, conic, first, picky=True)
+    outcome = run(search, conic, first, refine=True)
     assert outcome.t == pytest.approx(1, rel=1e-12)
     assert len(outcome.trials) == 2
 
 
 @both
 def test_a_first_trial_at_the_minimiser_is_the_only_one(search):
-    assert run(search, conic, 1.0, picky=True) == (1.0, [1.0])
+    assert run(search, conic, 1.0, refine=True) == (1.0, [1.0])
 
 
 @given(st.floats(-9, 9))

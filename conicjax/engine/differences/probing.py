@@ -51,12 +51,11 @@ class GradientEstimate(NamedTuple):
     reach: Array  # the largest |x| of each variable among the best points so far
     variable: Array  # the one being probed, or n when all are done
     attempt: ProbeState
-    dips: Array  # some pair of probes shows that a lower value lies close by
 
     @classmethod
     def blank(cls, x: Array) -> "GradientEstimate":
         zeros, done = jnp.zeros_like(x), jnp.full((), x.size, jnp.int32)
-        point, no = Point.blank(x), jnp.zeros((), bool)
+        point = Point.blank(x)
         return cls(
             point=point,
             error=point.f,
@@ -66,7 +65,6 @@ class GradientEstimate(NamedTuple):
             reach=zeros,
             variable=done,
             attempt=ProbeState.blank(x),
-            dips=no,
         )
 
     @property
@@ -123,7 +121,6 @@ class Prober(Module):
             central=self.central_intervals(estimate, error),
             variable=self._next_free(jnp.full((), -1, jnp.int32)),
             attempt=ProbeState.blank(point.x),
-            dips=jnp.zeros((), bool),
         )
 
     def _next_free(self, after: Array) -> Array:
@@ -178,7 +175,6 @@ class Prober(Module):
             trend=jnp.where(hemmed, -1, jnp.where(trend != 0, trend, attempt.trend)),
             retries=attempt.retries + retry.astype(jnp.int32),
         )
-        dips = measured & self._dips(estimate, i, slope, stiffness)
         slope = jnp.where(measured, slope, jnp.where(chord_stands, divide(rise, offset), jnp.inf))
         return estimate._replace(
             point=Point(x, f, g.at[i].set(jnp.where(done, slope, 0))),
@@ -189,18 +185,7 @@ class Prober(Module):
             ),
             variable=jnp.where(done, self._next_free(i), estimate.variable),
             attempt=select(done, ProbeState.blank(x), further),
-            dips=estimate.dips | dips,
         )
-
-    def _dips(self, estimate: GradientEstimate, i: Array, slope: Array, stiffness: Array) -> Array:
-        """Whether a pair's parabola is clearly lower one interval downhill, within the box."""
-        x = estimate.point.x
-        below, above = self.room(x)
-        h = jnp.minimum(jnp.abs(estimate.attempt.offset), jnp.where(slope > 0, below[i], above[i]))
-        lower = jnp.abs(slope) * h - (stiffness * h) ** 2 / 2 > DROWNED * estimate.error
-        # Towards x = 0 and f = 0 there is always a lower value, so its distance must matter too.
-        negligible = self.spacing[i] ** 0.6 * jnp.maximum(jnp.abs(x[i]), estimate.reach[i])
-        return lower & (jnp.abs(slope) > stiffness * (stiffness * negligible))
 
     def _resize(
         self, estimate: GradientEstimate, i: Array, rise: Array, slope: Array, bend: Array

@@ -140,7 +140,7 @@ def _begin(
     opening = ~(undisturbed & _agree(engine, given, stored)) | resting
 
     rebased = engine.init(given.x, _outputs(given))
-    rebased = rebased._replace(method=engine.method.rebase(state.engine.method, given.x))
+    rebased = rebased.replace(method=engine.method.rebase(state.engine.method, given.x))
     start = select(opening, rebased, state.engine)
     context = UpdateContext(
         engine=engine,
@@ -149,8 +149,8 @@ def _begin(
         weights=weights,
         origin=jnp.where(opening, given.x, start.method.point.x),
         resting=resting,
-        status=state.engine.tally.status,
-        last_step=start.tally.num_steps,
+        status=state.engine.summary.status,
+        last_step=start.summary.num_steps,
     )
     z, x = _aim(context, start, opening)
     known, zero = opening & ~stale & ~resting, jnp.zeros((), jnp.int32)
@@ -173,8 +173,8 @@ def _tell(context: UpdateContext, progress: StepProgress, point: Point) -> StepP
     g = jnp.where(context.weights > 0, context.weights * point.g, 0)
     state = context.engine.tell(progress.state, Point(progress.z, point.f, g), _outputs(point))
     rests = progress.opening & context.resting & _agree(context.engine, point, context.stored)
-    status = jnp.where(rests, context.status, state.tally.status)
-    state = state._replace(tally=state.tally._replace(status=status))
+    status = jnp.where(rests, context.status, state.summary.status)
+    state = state.with_status(status)
     no = jnp.asarray(False)
     z, x = _aim(context, state, no)
     return StepProgress(
@@ -184,7 +184,7 @@ def _tell(context: UpdateContext, progress: StepProgress, point: Point) -> StepP
         last=point,
         opening=no,
         known=no,
-        going=is_running(state) & (state.tally.num_steps == context.last_step),
+        going=is_running(state) & (state.summary.num_steps == context.last_step),
         num_evals=progress.num_evals + (~progress.known).astype(jnp.int32),
         stride=jnp.where(progress.stride > 0, progress.stride, max_abs(point.x - context.given.x)),
     )
@@ -195,13 +195,13 @@ def _finish(
     context: UpdateContext, progress: StepProgress, count: Array
 ) -> tuple[PyTree, AsOptaxState]:
     layout, state = context.engine.layout, progress.state
-    best: Any = state.tally.outputs
+    best: Any = state.summary.outputs
     # The engine may have sent the method back to a lower point than its last step reached.
-    at_best = ~is_running(state) | jnp.all(state.method.point.x == state.tally.best.x)
+    at_best = ~is_running(state) | jnp.all(state.method.point.x == state.summary.best.x)
     end = select(at_best, best, progress.last)
     step = call.step_between(layout, context.given.x, end.x)
     dtype = call.unknown_value(layout).dtype
-    succeeded = is_running(state) | is_success(state.tally.status)
+    succeeded = is_running(state) | is_success(state.summary.status)
     return layout.unflatten(step), AsOptaxState(
         count=jnp.asarray(optax.safe_increment(count)),
         learning_rate=divide(max_abs(step), progress.stride, progress.stride > 0).astype(dtype),

@@ -140,9 +140,9 @@ def drive(engine, function, x0):
     while is_running(state):
         state, x = turn(state)
         points.append(x)
-    assert len(points) == state.tally.num_evals
+    assert len(points) == state.summary.num_evals
     # The lanes of a batch go on turning after they finish.
-    chex.assert_trees_all_equal(turn(turn(state)[0])[0].tally, state.tally)
+    chex.assert_trees_all_equal(turn(turn(state)[0])[0].summary, state.summary)
     return state, np.array(points)
 
 
@@ -155,10 +155,10 @@ def test_the_methods_diagonal_sets_the_intervals_and_rejected_trials_cost_one_ev
     x0 = np.array(START)
     engine = engine_for(cj.projection_free(exact=True), x0, max_steps=200, history=True)
     state, points = drive(engine, lambda x: rosenbrock(x) + 1, x0)
-    np.testing.assert_allclose(state.tally.best.x, 1, atol=1e-7)
-    assert state.tally.status in (cj.Status.CONVERGED, cj.Status.PRECISION_LIMIT)
+    np.testing.assert_allclose(state.summary.best.x, 1, atol=1e-7)
+    assert state.summary.status in (cj.Status.CONVERGED, cj.Status.PRECISION_LIMIT)
     assert len(points) <= 1.5 * 177  # the paper's Table 4
-    assert state.tally.history.value[0] == rosenbrock(x0) + 1
+    assert state.summary.history.value[0] == rosenbrock(x0) + 1
 
     # A trial that is followed at once by another, and not by a probe of the first variable.
     trials = np.flatnonzero((np.abs(np.diff(points, axis=0)) > 1e-3).all(axis=1))
@@ -171,7 +171,7 @@ def test_the_methods_diagonal_sets_the_intervals_and_rejected_trials_cost_one_ev
     )
     kappa = engine.method.hessian_diagonal(before[0].method)[0]
     trial, probe, _ = after[1][-3:]
-    h = 2 * np.sqrt(after[0].differences.survey.error / kappa)
+    h = 2 * np.sqrt(after[0].differences.estimate.error / kappa)
     assert abs(probe[0] - trial[0]) == pytest.approx(h, rel=1e-3)
 
 
@@ -192,8 +192,8 @@ def test_no_probe_leaves_the_box(lower, upper, minimiser):
     x0, box = np.array([0.3, 1.5]), (np.array(lower, float), np.array(upper, float))
     state, points = drive(engine_for(cj.auto(), x0, bounds=box), rosenbrock, x0)
     assert ((box[0] <= points) & (points <= box[1])).all()
-    assert state.tally.status in (cj.Status.CONVERGED, cj.Status.PRECISION_LIMIT)
-    np.testing.assert_allclose(state.tally.best.x, minimiser, atol=1e-6)
+    assert state.summary.status in (cj.Status.CONVERGED, cj.Status.PRECISION_LIMIT)
+    np.testing.assert_allclose(state.summary.best.x, minimiser, atol=1e-6)
     if lower[0] == upper[0]:
         first = drive(engine_for(cj.auto(), x0, bounds=box, max_steps=0), rosenbrock, x0)[1]
         assert len(first) == 1 + 2 * np.sum(box[0] < box[1])
