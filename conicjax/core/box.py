@@ -9,6 +9,7 @@ from jax import Array
 
 from conicjax.core.checks import check_number
 from conicjax.core.layout import Layout, PyTree, is_number_list
+from conicjax.jaxtools.module import where
 from conicjax.jaxtools.tracing import is_traced
 
 
@@ -17,7 +18,7 @@ class Box(NamedTuple):
     upper: Array
 
     def project(self, x: Array) -> Array:
-        return jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x))
+        return where(x <= self.lower, self.lower, where(x >= self.upper, self.upper, x))
 
     def blocks(self, x: Array, direction: Array) -> Array:
         """Which variables sit on a bound that the direction does not lead away from."""
@@ -36,7 +37,7 @@ def free_gradient(box: Box | None, x: Array, g: Array) -> Array:
 
     Unlike x − P(x − g), it does not mix the units of x and g.
     """
-    return g if box is None else jnp.where(box.blocks(x, -g), 0, g)
+    return g if box is None else where(box.blocks(x, -g), 0, g)
 
 
 def _spread(side: Any, x0: PyTree, missing: float, name: str) -> PyTree:

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from conicjax.jaxtools.module import where
+
 # A CPU gives one thread to each result of a reduction, so a long vector is reduced in strips.
 LONG, STRIPS = 2**15, 16
 
@@ -87,7 +89,7 @@ def _quotient_rule(
 ) -> tuple[Array, Array]:
     # JAX's own rule forms 1/bottom², which leaves float32's range beyond 1e±19.
     ratio = _quotient(*primals)
-    slope = jnp.where(jnp.isfinite(ratio), ratio, 0)
+    slope = where(jnp.isfinite(ratio), ratio, 0)
     return ratio, (tangents[0] - slope * tangents[1]) / primals[1]
 
 
@@ -97,13 +99,15 @@ def divide(
     """top / bottom where `ok` (by default, where bottom is not zero), else `otherwise`."""
     if ok is None:
         ok = jnp.not_equal(bottom, 0)
-    return jnp.where(ok, _quotient(1.0 * top, jnp.where(ok, bottom, 1.0)), otherwise)
+    if not jnp.issubdtype(jnp.result_type(top), jnp.inexact):
+        top = 1.0 * top
+    return where(ok, _quotient(top, where(ok, bottom, 1.0)), otherwise)
 
 
 def root(value: Array) -> Array:
     """The square root of a positive value, else 0."""
     positive = value > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
+    return where(positive, jnp.sqrt(where(positive, value, 1)), 0)
 
 
 def norm(v: Array) -> Array:

@@ -10,7 +10,7 @@ from conicjax.core.box import Box
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import root
 from conicjax.core.operator import Operator
-from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.module import Module, static, where
 
 # One float64 matrix of this order takes 3.2 GB, and an update needs a second.
 DENSE_LIMIT = 20_000
@@ -32,7 +32,7 @@ class Point(NamedTuple):
         """This point as methods are told it. Pass `finite` if that is known already."""
         if finite is None:
             finite = jnp.isfinite(self.f) & jnp.all(jnp.isfinite(self.g) & jnp.isfinite(self.x))
-        return Point(self.x, jnp.where(finite, self.f, jnp.inf), jnp.where(finite, self.g, 0))
+        return Point(self.x, where(finite, self.f, jnp.inf), where(finite, self.g, 0))
 
 
 class StepInfo(NamedTuple):
@@ -97,8 +97,8 @@ class Method(Module, Generic[M]):
         """Ask for x and go on from there, keeping the curvature learned so far."""
         raise NotImplementedError
 
-    def rescale(self, state: M, stiffness: Array) -> M:
-        """Take in a measured √Hᵢᵢ for each variable, or 0 for none, if the method can use it."""
+    def rescale(self, state: M, stiffness: Array, when: Array) -> M:
+        """Take in a measured √Hᵢᵢ for each variable (0 if unknown), if the method can use it."""
         return state
 
     def inverse_hessian(self, state: M, v: Array) -> Array | None:

@@ -52,7 +52,7 @@ class Curvature(Module, Generic[C]):
         """The state once the first point is known, which is `when`."""
         return state
 
-    def rescale(self, state: C, stiffness: Array) -> C:
+    def rescale(self, state: C, stiffness: Array, when: Array) -> C:
         """As `Method.rescale`."""
         return state
 

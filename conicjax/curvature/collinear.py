@@ -16,7 +16,7 @@ from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.curvature.rescaled import Rescaled, RescaledState
 from conicjax.curvature.storage import P
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.module import select
+from conicjax.jaxtools.module import select, where
 from conicjax.models.conic import gauge_ratio, horizon, is_affine
 
 
@@ -40,7 +40,7 @@ class Chart(NamedTuple):
 
 
 def _chart(gauge: CollinearMap, point: Point) -> Chart:
-    offset = jnp.where(gauge.active, point.x - gauge.kept, 0)
+    offset = where(gauge.active, point.x - gauge.kept, 0)
     lean, moment = sums(gauge.horizon * offset, offset * point.g)
     return Chart(offset, 1 - lean, (1 - lean) * (point.g - moment * gauge.horizon))
 
@@ -94,8 +94,8 @@ class Collinear(Curvature[CollinearState[P]]):
     def begin(self, state: CollinearState[P], point: Point, when: Array) -> CollinearState[P]:
         return state._replace(inner=self.inner.begin(state.inner, point, when))
 
-    def rescale(self, state: CollinearState[P], stiffness: Array) -> CollinearState[P]:
-        return state._replace(inner=self.inner.rescale(state.inner, stiffness))
+    def rescale(self, state: CollinearState[P], stiffness: Array, when: Array) -> CollinearState[P]:
+        return state._replace(inner=self.inner.rescale(state.inner, stiffness, when))
 
     def absorb(
         self, state: CollinearState[P], move: Move, accepted: Array, afresh: Array
@@ -114,9 +114,9 @@ class Collinear(Curvature[CollinearState[P]]):
         inner = self.inner.absorb(
             state.inner, seen, accepted, afresh | (gauge.active != was.active)
         )
-        gauge = gauge._replace(kept=jnp.where(gauge.active, gauge.kept, move.new.g))
+        gauge = gauge._replace(kept=where(gauge.active, gauge.kept, move.new.g))
         return CollinearState(
-            inner=inner, gauge=gauge, spare_t=jnp.where(accepted, 0, move.t), spare_f=move.new.f
+            inner=inner, gauge=gauge, spare_t=where(accepted, 0, move.t), spare_f=move.new.f
         )
 
     def _product(self, state: CollinearState[P], point: Point) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from jax import Array
 from conicjax.core.linalg import divide, epsilon, sums
 from conicjax.curvature.base import Move
 from conicjax.curvature.storage import SecantPair
+from conicjax.jaxtools.module import where
 
 
 def value_factor(fall: Array, slope: Array, b: Array, noise: Array) -> Array:
@@ -15,7 +16,7 @@ def value_factor(fall: Array, slope: Array, b: Array, noise: Array) -> Array:
     """
     rho = 1 + 3 * divide(2 * (fall + slope) + b, b, (b > 0) & (jnp.abs(fall) > 30 * noise))
     # A cubic cannot explain a factor far outside the range that is clipped to: that is noise in f.
-    return jnp.where((rho > -3) & (rho < 30), jnp.clip(rho, 0.1, 10), 1)
+    return where((rho > -3) & (rho < 30), jnp.clip(rho, 0.1, 10), 1)
 
 
 def corrected_pair(move: Move, last: SecantPair) -> tuple[SecantPair, Array]:
@@ -25,7 +26,7 @@ def corrected_pair(move: Move, last: SecantPair) -> tuple[SecantPair, Array]:
     """
     s, y = move.s, move.y
     raw_b, slope, s_last_y, last_s_y = sums(s * y, s * move.old.g, s * last.y, last.s * y)
-    raw_b = jnp.where(jnp.isfinite(raw_b), raw_b, 0)
+    raw_b = where(jnp.isfinite(raw_b), raw_b, 0)
     rho = value_factor(move.old.f - move.new.f, slope, raw_b, move.noise)
     b, nu = rho * raw_b, divide(1, last.b, last.b > 0)
     alpha, beta = nu * s_last_y, nu * rho * last_s_y
@@ -33,5 +34,5 @@ def corrected_pair(move: Move, last: SecantPair) -> tuple[SecantPair, Array]:
     # On a quadratic α = β. Elsewhere the correction would mix two different Hessians.
     symmetric = (gap < 0.1 * jnp.abs(alpha)) & (gap * last.b < b)
     ok = symmetric & (rest > epsilon(s) ** 0.4 * b)
-    alpha, beta = jnp.where(ok, alpha, 0), jnp.where(ok, beta, 0)
-    return SecantPair(s - alpha * last.s, rho * y - beta * last.y, jnp.where(ok, rest, b)), raw_b
+    alpha, beta = where(ok, alpha, 0), where(ok, beta, 0)
+    return SecantPair(s - alpha * last.s, rho * y - beta * last.y, where(ok, rest, b)), raw_b

@@ -46,7 +46,7 @@ def guess_diagonal(x: Array, g: Array) -> Diagonal:
     x, g = lax.stop_gradient((x, g))
     known = (x != 0) & (g != 0)
     units, rest = _exponent(x) - _exponent(g), _exponent(x) + _exponent(g)
-    known, units, rest = (jnp.where(known, v, 0) for v in (jnp.ones_like(x), units, rest))
+    known, units, rest = (where(known, v, 0) for v in (jnp.ones_like(x), units, rest))
     count, *totals = sums(known, units, rest)
     units, rest = (v - known * divide(t, count) for v, t in zip((units, rest), totals, strict=True))
     signal, noise = sums(units**2, rest**2)
@@ -61,7 +61,7 @@ def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
     takes out the noise that coupled variables leave in D, which costs up to a third more steps.
     """
     useless = (by_s > 0) & (by_s < 1.05 * by_y) & (by_y < jnp.inf)
-    mean = root(jnp.where(useless, by_y, 0)) * root(jnp.where(useless, by_s, 0))
+    mean = root(where(useless, by_y, 0)) * root(where(useless, by_s, 0))
     return d * (1 + pull * divide(mean - d, mean + d, useless))
 
 
@@ -91,8 +91,8 @@ def learn_diagonal(diagonal: Diagonal, pair: SecantPair, x: Array, wary: bool) -
     learned = d * divide(b, a, ok) * root(change)
     usable = ok & (learned > 0) & (learned < jnp.inf)
     after = diagonal._replace(
-        d=jnp.where(usable, learned, diagonal.d),
-        agreement=jnp.where(ok, agreement, diagonal.agreement),
+        d=where(usable, learned, diagonal.d),
+        agreement=where(ok, agreement, diagonal.agreement),
     )
     young = diagonal.age < MEASURED_STEPS
     if wary:  # then n is large, and a branch costs less than the passes that it spares

@@ -38,10 +38,11 @@ class Rescaled(Curvature[RescaledState[P]]):
             first=only_if(when, lambda: guess_diagonal(point.x, point.g), state.first)
         )
 
-    def rescale(self, state: RescaledState[P], stiffness: Array) -> RescaledState[P]:
+    def rescale(self, state: RescaledState[P], stiffness: Array, when: Array) -> RescaledState[P]:
         if not isinstance(state.first, Diagonal):
             return state
-        d = divide(1, stiffness**2, in_range(stiffness**2), state.first.d)
+        curvature = stiffness**2
+        d = divide(1, curvature, when & in_range(curvature), state.first.d)
         return state._replace(first=state.first._replace(d=d))
 
     def absorb(

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from conicjax.core.linalg import divide, matmul, outer
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.module import Module, select, static
+from conicjax.jaxtools.module import Module, select, static, where
 
 P = TypeVar("P")  # the state that holds the pairs
 
@@ -62,8 +62,8 @@ class DenseStorage(Storage[DenseStorageState]):
 
         def factors() -> tuple[Array, Array, Array]:
             u = s * divide(1, b, b > 0)
-            my = jnp.where(clear, 0, matmul(state.m, y))
-            vy = jnp.where(clear, y, matmul(state.v, y))
+            my = where(clear, 0, matmul(state.m, y))
+            vy = where(clear, y, matmul(state.v, y))
             return u, vy, my - (matmul(y, my) * u + s) / 2
 
         # The branch also keeps XLA from working out the factors again for every row.
@@ -113,12 +113,12 @@ class LimitedStorage(Storage[LimitedStorageState]):
         y = lax.dynamic_update_index_in_dim(state.y, pair.y, state.slot, 0)
         ok = pair.b > 0
         new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
-        w = jnp.where(clear | new[:, None] | new[None], 0, state.w)
-        column = jnp.where(new, 1, -matmul(w, matmul(s, pair.y))) * divide(1, pair.b, ok)
-        w = jnp.where(new[None], column[:, None], w)
-        b = jnp.where(new, jnp.where(ok, pair.b, 0), jnp.where(clear, 0, state.b))
+        w = where(clear | new[:, None] | new[None], 0, state.w)
+        column = where(new, 1, -matmul(w, matmul(s, pair.y))) * divide(1, pair.b, ok)
+        w = where(new[None], column[:, None], w)
+        b = where(new, where(ok, pair.b, 0), where(clear, 0, state.b))
         return LimitedStorageState(
-            s=s, y=y, b=b, w=w, slot=jnp.where(ok, (state.slot + 1) % self.memory, state.slot)
+            s=s, y=y, b=b, w=w, slot=where(ok, (state.slot + 1) % self.memory, state.slot)
         )
 
     def apply(self, state: LimitedStorageState, first: Callable[[Array], Array], v: Array) -> Array:

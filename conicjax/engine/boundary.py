@@ -4,6 +4,8 @@ An infinite slope that presses a variable against its bound just holds it there.
 nothing, so from then on that variable is evaluated a hair's breadth inside the bound.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,47 +15,42 @@ from conicjax.core.method import Point
 from conicjax.jaxtools.module import where
 
 
-def _least(x: Array) -> float:
-    """A number that is nearly 0, and whose square is not."""
-    return float(jnp.finfo(x.dtype).tiny) ** 0.5
-
-
-def _distance(start: Array, side: Array) -> Array:
-    """A variable's scale: how far from the bound it started, or 1 if it started there."""
-    distance = abs(start - side)
-    return where((distance > 0) & (distance < jnp.inf), distance, 1)
-
-
-def _inner(box: Box, layout: Layout, start: Array) -> Box:
-    lower, upper = (where(jnp.isfinite(side), abs(side), 0) for side in box)
-    inner = Box(
-        box.lower + layout.eps * (lower + layout.eps * _distance(start, box.lower)),
-        box.upper - layout.eps * (upper + layout.eps * _distance(start, box.upper)),
-    )
-    return Box(*(box.project(layout.round(side)) for side in inner))
-
-
-def step_inside(box: Box, layout: Layout, start: Array, inset: Array, x: Array) -> Array:
-    return where(inset, _inner(box, layout, start).project(x), x)
-
-
-def hold_infinite_slopes(box: Box | None, point: Point) -> Array:
-    """The gradient, with a token slope in place of each infinite one that a bound blocks."""
+def hold_infinite_slopes(box: Box | None, point: Point) -> Point:
+    """The point with a token slope in place of each infinite one that a bound blocks."""
     if box is None:
-        return point.g
+        return point
     x, _, g = point
-    token = where(g > 0, _least(g), jnp.full_like(g, -_least(g)))
-    return where(jnp.isinf(g) & box.blocks(x, -g), token, g)
+    token = jnp.clip(g, -(least := float(jnp.finfo(g.dtype).tiny) ** 0.5), least)
+    return point._replace(g=where(jnp.isinf(g) & box.blocks(x, -g), token, g))
 
 
-def read_on_bounds(
-    box: Box, layout: Layout, start: Array, inset: Array, point: Point
-) -> tuple[Point, Array]:
-    """The point as it was before `step_inside`, and its variables on a bound with unknown slope."""
-    x, inner = point.x, _inner(box, layout, start)
-    x = where(
-        inset & (x <= inner.lower), box.lower, where(inset & (x >= inner.upper), box.upper, x)
-    )
-    point = point._replace(x=x)
-    on_bound = (x <= box.lower) | (x >= box.upper)
-    return point, on_bound & ~jnp.isfinite(hold_infinite_slopes(box, point))
+class Inset(NamedTuple):
+    """Some variables' bounds, drawn in."""
+
+    box: Box
+    inner: Box
+    variables: Array
+
+    @classmethod
+    def of(cls, box: Box, layout: Layout, start: Array, variables: Array) -> "Inset":
+        def hair(side: Array) -> Array:
+            # At 0, the scale is how far from the bound the variable started, or else 1.
+            side = where(jnp.isfinite(side), side, start)
+            distance = abs(start - side)
+            return layout.eps * (abs(side) + layout.eps * where(distance > 0, distance, 1))
+
+        inner = box.lower + hair(box.lower), box.upper - hair(box.upper)
+        return cls(box, Box(*map(layout.round, inner)), variables & (inner[0] < inner[1]))
+
+    def apply(self, x: Array) -> Array:
+        return where(self.variables, self.inner.project(x), x)
+
+    def undo(self, x: Array) -> Array:
+        x = where(self.variables & (x <= self.inner.lower), self.box.lower, x)
+        return where(self.variables & (x >= self.inner.upper), self.box.upper, x)
+
+
+def unknown_slopes(box: Box, point: Point) -> Array:
+    """The variables on a bound whose slope says nothing, where f itself is finite."""
+    x, f, g = hold_infinite_slopes(box, point)
+    return ((x <= box.lower) | (x >= box.upper)) & ~jnp.isfinite(g) & jnp.isfinite(f)

@@ -11,12 +11,13 @@ from jax.typing import DTypeLike
 
 from conicjax.core.box import free_gradient, make_box
 from conicjax.core.layout import Layout
-from conicjax.core.linalg import max_abs, sums
+from conicjax.core.linalg import matmul, max_abs, sums
 from conicjax.core.method import M, Method, Point, Setting, prepare
 from conicjax.core.status import Status
-from conicjax.engine.boundary import hold_infinite_slopes, read_on_bounds, step_inside
-from conicjax.engine.curvature_probes import is_complete
-from conicjax.engine.evidence import DESCEND, EvidenceState, Finding, examine
+from conicjax.engine.boundary import Inset, hold_infinite_slopes, unknown_slopes
+from conicjax.engine.evidence.claim import DESCEND, EvidenceState, Finding, examine
+from conicjax.engine.evidence.curvature import is_complete
+from conicjax.engine.evidence.site import survey_site
 from conicjax.engine.history import History, blank_history, record
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import NO_LIMIT, Options
@@ -98,7 +99,7 @@ class Engine(Module, Generic[M]):
     def init(self, x: Array, outputs: Outputs) -> EngineState[M]:
         """The state before any evaluation. `outputs` gives the shapes of what `fun` returns."""
         if (box := self.setting.box) is not None:
-            x = jnp.where(box.is_valid(), box.project(x), x)
+            x = where(box.is_valid(), box.project(x), x)
         zero = jnp.zeros((), jnp.int32)
         history = None if self.history_steps is None else blank_history(x, self.history_steps)
         summary = Summary(
@@ -121,38 +122,27 @@ class Engine(Module, Generic[M]):
     def ask(self, state: EngineState[M]) -> Array:
         """The next point to evaluate. A finished lane of a batch idles at its result."""
         x = self.layout.round(self.method.ask(state.method, self.setting))
-        x = where(is_running(state) & jnp.isfinite(state.initial_value), x, state.summary.best.x)
-        return (
-            x
-            if state.inset is None
-            else step_inside(self.setting.box, self.layout, state.termination.start, state.inset, x)
-        )
+        x = where(is_running(state) & ~is_first(state), x, state.summary.best.x)
+        return x if (inset := self._inset(state)) is None else inset.apply(x)
 
     def tell(self, state: EngineState[M], raw: Point, outputs: Outputs) -> EngineState[M]:
         """Take in one evaluation. Once a solve has ended, its summary no longer changes."""
-        state, raw, again = self._mind_bounds(state, raw)
+        if (inset := self._inset(state)) is not None:
+            raw = raw._replace(x=inset.undo(raw.x))
         point, stationary = self._screen(raw)
-        advanced, outcome = self._advance(state, point, stationary)
-        if again is not None:
-            advanced, outcome = self._ask_again(advanced, outcome, raw, again)
-        reviewed, outcome = self._review(advanced, point, outcome)
-        return self._record(reviewed, raw, outputs, outcome)
+        state, outcome = self._advance(state, point, stationary)
+        state, outcome = self._mind_bounds(state, raw, outcome)
+        state, outcome = self._review(state, point, outcome)
+        return self._record(state, raw, outputs, outcome)
 
-    def _mind_bounds(
-        self, state: EngineState[M], raw: Point
-    ) -> tuple[EngineState[M], Point, Array | None]:
-        """Also whether a slope on a bound has to be read again, from just inside it."""
-        if state.inset is None:
-            return state, raw, None
-        raw, unknown = read_on_bounds(
-            self.setting.box, self.layout, state.termination.start, state.inset, raw
-        )
-        again = jnp.any(unknown & ~state.inset) & jnp.isfinite(raw.f)
-        return state.replace(inset=state.inset | (unknown & again)), raw, again
+    def _inset(self, state: EngineState[M]) -> Inset | None:
+        if (box := self.setting.box) is None or state.inset is None:
+            return None
+        return Inset.of(box, self.layout, state.termination.start, state.inset)
 
     def _screen(self, raw: Point) -> tuple[Point, Array]:
         """The point as methods are told it, and whether g meets gtol, or is zero."""
-        point = raw._replace(g=hold_infinite_slopes(self.setting.box, raw))
+        point = hold_infinite_slopes(self.setting.box, raw)
         flawed = ~(jnp.isfinite(point.x) & jnp.isfinite(point.g))
         steep = self.stopping.is_steep(point, self.setting)
         flaws, slopes = sums(count(flawed, raw.x), count(steep, raw.x))
@@ -164,86 +154,101 @@ class Engine(Module, Generic[M]):
     ) -> tuple[EngineState[M], Outcome]:
         """Tell the method, and see what the stopping tests make of its turn."""
         best, first, probing = state.summary.best, is_first(state), state.evidence.is_open
-        setting = self.setting.replace(rounding=state.termination.rounding)
-        method, info = self.method.tell(state.method, point, setting)
-        fall = where(
-            first | ~jnp.isfinite(point.f), 0, state.initial_value - where(first, 0, point.f)
+        setting, finite = self.setting, jnp.isfinite(point.f)
+        noisy = setting.replace(rounding=state.termination.rounding)
+        method, info = self.method.tell(state.method, point, noisy)
+        initial_value = where(first, point.f, state.initial_value)
+        turn = Turn(
+            old=state.method.point,
+            new=point,
+            stepped=info.stepped,
+            stalled=info.stalled,
+            next_x=self.method.ask(method, setting),
+            fall=initial_value - where(finite, point.f, 0),
         )
-        turn = Turn(state.method.point, point, info, self.method.ask(method, self.setting), fall)
         termination, status = self.stopping.judge(
-            *lax.stop_gradient((state.termination, turn, self.setting))
+            state.termination, lax.stop_gradient(turn), setting
         )
-        if self.stopping.gtol is None:
-            stationary &= ~probing
+
         # Between values that differ only by rounding, the later iterate has the better gradient.
-        noise = self.setting.noise(best.f)
-        level = point.f <= jnp.minimum(best.f + noise, state.initial_value)
+        noise, has_gtol = setting.noise(best.f), self.stopping.gtol is not None
+        stationary = stationary if has_gtol else stationary & ~probing
+        level = point.f <= jnp.minimum(best.f + noise, initial_value)
         lower = point.f < best.f - where(probing, noise, 0)
         better = first | lower | (level & (info.stepped | stationary))
         arrived = better & stationary
         status = where(arrived, Status.CONVERGED, where(first | probing, Status.RUNNING, status))
+        valid = finite if setting.box is None else finite & setting.box.is_valid()
+        status = where(first & ~valid, Status.NONFINITE, status)
 
-        invalid = ~jnp.isfinite(point.f)
-        if self.setting.box is not None:
-            invalid |= ~self.setting.box.is_valid()
-        status = where(first & invalid, Status.NONFINITE, status)
         # The user's own tolerances mean what they say, and need no evidence.
         unproven = status == int(Status.PRECISION_LIMIT)
-        if self.stopping.gtol is None:
+        if not has_gtol:
             unproven |= (status == int(Status.CONVERGED)) & (arrived | self.stopping.is_default)
-        outcome = Outcome(
-            status=status,
-            unproven=unproven,
-            first=first,
-            better=better,
-            stepped=~first & (info.stepped | arrived),
+        stepped = ~first & (info.stepped | arrived)
+        state = state.replace(method=method, termination=termination, initial_value=initial_value)
+        return state, Outcome(
+            status=status, unproven=unproven, first=first, better=better, stepped=stepped
         )
-        initial_value = where(first, point.f, state.initial_value)
-        return state.replace(
-            method=method, termination=termination, initial_value=initial_value
-        ), outcome
 
-    def _ask_again(
-        self, state: EngineState[M], outcome: Outcome, raw: Point, again: Array
+    def _mind_bounds(
+        self, state: EngineState[M], raw: Point, outcome: Outcome
     ) -> tuple[EngineState[M], Outcome]:
-        """Go on from a lower point whose slope on a bound is unknown."""
-        again &= (raw.f < state.summary.best.f) | outcome.first
-        again &= ~state.evidence.is_open & self.setting.box.is_valid()
+        """Go on from a lower point with an unknown slope on a bound, read from just inside it."""
+        if (box := self.setting.box) is None or state.inset is None:
+            return state, outcome
+        new = unknown_slopes(box, raw) & ~state.inset
+        again = jnp.any(new) & (outcome.first | (raw.f < state.summary.best.f))
+        again &= ~state.evidence.is_open & box.is_valid()
         method = select(again, self.method.rebase(state.method, raw.x), state.method)
-        status = where(again, Status.RUNNING, outcome.status)
-        return state.replace(method=method), outcome._replace(
-            status=status, unproven=outcome.unproven & ~again
-        )
+        status, unproven = where(again, Status.RUNNING, outcome.status), outcome.unproven & ~again
+        state = state.replace(method=method, inset=state.inset | new)
+        return state, outcome._replace(status=status, unproven=unproven)
 
     def _review(
         self, state: EngineState[M], point: Point, outcome: Outcome
     ) -> tuple[EngineState[M], Outcome]:
-        """Hold a success back until there is evidence. The method is started anew at each probe."""
-        evidence, termination, best = state.evidence, state.termination, state.summary.best
-        probing = evidence.is_open & (outcome.status == int(Status.RUNNING))
+        """Hold a success back until there is evidence. The method starts anew at each probe."""
+        probing = state.evidence.is_open & (outcome.status == int(Status.RUNNING))
         due = is_running(state) & (probing | outcome.unproven)
+        nothing = Finding(
+            state.evidence, state.termination, outcome.status, point.x, jnp.zeros((), bool)
+        )
+        found = only_if(due, lambda: self._examine(state, point, outcome), nothing)
 
-        def find() -> Finding:
-            held = best._replace(g=hold_infinite_slopes(self.setting.box, best))
-            base = select(outcome.better & ~probing, point, held)
-            fall = state.initial_value - base.f
-            # What the steps have shown holds at the iterate, not at a lower trial elsewhere.
-            astray = ~probing & (state.method.point.f > base.f + abs(base.f))
-            known = termination._replace(stiffness=where(astray, 0, termination.stiffness))
-            return examine(
-                evidence, outcome.status, base, point, fall, self.stopping, known, self.setting
-            )
-
-        nothing = Finding(evidence, termination, outcome.status, point.x, jnp.zeros((), bool))
-        evidence, termination, status, target, adopted = only_if(due, find, nothing)
-        goes_on = adopted & ~evidence.is_open & (status == int(Status.RUNNING))
+        evidence, adopted = found.evidence, found.adopted
+        goes_on = adopted & ~evidence.is_open & (found.status == int(Status.RUNNING))
         doubted = evidence.is_open & (evidence.phase == DESCEND)
-        restarted = self.method.rebase(state.method, target)
-        restarted = self.method.rescale(restarted, where(doubted, termination.stiffness, 0))
-        method = select(due & ~goes_on, restarted, state.method)
-        state = state.replace(method=method, termination=termination, evidence=evidence)
+        method = select(
+            due & ~goes_on, self.method.rebase(state.method, found.target), state.method
+        )
+        method = self.method.rescale(method, found.termination.stiffness, doubted)
+        state = state.replace(method=method, termination=found.termination, evidence=evidence)
         better, stepped = outcome.better | adopted, outcome.stepped | adopted
-        return state, outcome._replace(status=status, better=better, stepped=stepped)
+        return state, outcome._replace(status=found.status, better=better, stepped=stepped)
+
+    def _examine(self, state: EngineState[M], point: Point, outcome: Outcome) -> Finding:
+        setting, known, first = self.setting, state.termination, ~state.evidence.is_open
+        best = hold_infinite_slopes(setting.box, state.summary.best)
+        live = select(first & outcome.better, point, best)
+        base, probe, iterate_f, first_f = lax.stop_gradient(
+            (live, point, state.method.point.f, state.initial_value)
+        )
+        # What the steps have shown holds at the iterate, not at a much lower trial elsewhere.
+        astray = first & (iterate_f > base.f + abs(base.f))
+        known = known._replace(stiffness=where(astray, 0, known.stiffness))
+        site = survey_site(base, first_f - base.f, known, setting, self.stopping.x_eps)
+        found = examine(state.evidence, outcome.status, site, probe, self.stopping, known, setting)
+
+        # A zero, through which an unrolled derivative follows Newton's step.
+        x, g = select(
+            found.adopted,
+            (point.x - probe.x, point.g - probe.g),
+            (live.x - base.x, live.g - base.g),
+        )
+        rows = found.evidence.probes.s
+        target = found.target + (x - matmul(matmul(rows, g), rows))
+        return found._replace(target=target if setting.box is None else setting.box.project(target))
 
     def _record(
         self, state: EngineState[M], raw: Point, outputs: Outputs, outcome: Outcome
@@ -277,12 +282,10 @@ class Engine(Module, Generic[M]):
 
     def limit(self, summary: Summary) -> Summary:
         """Stop a running solve that has reached a limit."""
-        status = jnp.where(
-            summary.num_evals >= self.max_evals, int(Status.MAX_EVALS), summary.status
-        )
-        status = jnp.where(summary.num_steps >= self.max_steps, int(Status.MAX_STEPS), status)
+        status = where(summary.num_evals >= self.max_evals, int(Status.MAX_EVALS), summary.status)
+        status = where(summary.num_steps >= self.max_steps, int(Status.MAX_STEPS), status)
         running = summary.status == int(Status.RUNNING)
-        return summary._replace(status=jnp.where(running, status, summary.status))
+        return summary._replace(status=where(running, status, summary.status))
 
     def resume(self, state: EngineState[M]) -> EngineState[M]:
         """Reopen a solve that stopped at a limit or a gtol that this engine goes beyond."""
@@ -293,7 +296,7 @@ class Engine(Module, Generic[M]):
         if stopping.gtol is not None and stopping.xtol is None and stopping.ftol is None:
             unmet = jnp.any(stopping.is_steep(summary.best, self.setting))
             reopen |= (summary.status == int(Status.CONVERGED)) & unmet
-        status = jnp.where(reopen, int(Status.RUNNING), summary.status)
+        status = where(reopen, int(Status.RUNNING), summary.status)
         return state.replace(summary=self.limit(summary._replace(status=status)))
 
 

@@ -1,4 +1,4 @@
-"""When a solve seems to have ended. `evidence.py` decides whether it has."""
+"""When a solve seems to have ended. `evidence/` decides whether it has."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from jax import Array
 
 from conicjax.core.box import free_gradient
 from conicjax.core.linalg import divide, max_abs, root, sums
-from conicjax.core.method import Point, Setting, StepInfo
+from conicjax.core.method import Point, Setting
 from conicjax.core.status import Status
 from conicjax.jaxtools.module import Module, static, where
 
@@ -41,7 +41,8 @@ class Turn(NamedTuple):
 
     old: Point  # the iterate before it
     new: Point  # the point that was evaluated
-    info: StepInfo
+    stepped: Array
+    stalled: Array
     next_x: Array  # the point that the method asks for next
     fall: Array  # of f since the start
 
@@ -103,7 +104,7 @@ class Stopping(Module):
         self, state: TerminationState, turn: Turn, setting: Setting
     ) -> tuple[TerminationState, Array]:
         """The status that a turn suggests, gtol and the limits aside."""
-        old, new, stepped = turn.old, turn.new, turn.info.stepped
+        old, new, stepped = turn.old, turn.new, turn.stepped
         s, y, g = new.x - old.x, new.g - old.g, abs(free_gradient(setting.box, new.x, new.g))
         step, top = turn.next_x - new.x, float(jnp.finfo(s.dtype).max)
         far, huge = (
@@ -144,7 +145,7 @@ class Stopping(Module):
             met |= abs(old.f - new.f) <= self.ftol * abs(old.f)
         # f nears the end of the range, or x² has left it and f has fallen below −|f at the start|.
         runaway = (new.f < -(top**0.9)) | ((beyond > 0) & (turn.fall > 2 * abs(new.f + turn.fall)))
-        stuck = turn.info.stalled | (state.idle >= PATIENCE)
+        stuck = turn.stalled | (state.idle >= PATIENCE)
         status = where(stuck, jnp.int32(Status.PRECISION_LIMIT), Status.RUNNING)
         status = where(stepped & met, Status.CONVERGED, status)
         return state, where(runaway & (new.f < old.f), Status.UNBOUNDED, status)

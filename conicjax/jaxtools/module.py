@@ -38,27 +38,20 @@ class Module:
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
     """`jnp.where`, traced as one equation in place of three or four where the types allow."""
     values = [int(v) if isinstance(v, enum.IntEnum) else v for v in (if_true, if_false)]
-    types = [jax.typeof(v) for v in values if isinstance(v, Array)]
-    like = types[0] if types else None
-    plain = (
-        like is not None
-        and isinstance(condition, Array)
-        and condition.dtype == bool
-        and condition.shape in ((), like.shape)
-        and not like.weak_type
-        and like.sharding.mesh.empty
-        and like == types[-1]
-        and all(isinstance(v, Array) or _is_literal_for(v, like.dtype) for v in values)
-    )
-    if not plain or like is None:
+    types = {jax.typeof(v) for v in values if isinstance(v, Array)}
+    if len(types) != 1 or not isinstance(condition, Array) or condition.dtype != bool:
         return jnp.where(condition, *values)
-    full = [v if isinstance(v, Array) else _filled(v, like) for v in values]
-    return lax.select(condition, *full)
+    like = types.pop()
+    fits = all(isinstance(v, Array) or _is_literal_for(v, like.dtype) for v in values)
+    plain = not like.weak_type and like.sharding.mesh.empty and condition.shape in ((), like.shape)
+    if not (fits and plain):
+        return jnp.where(condition, *values)
+    return lax.select(condition, *(v if isinstance(v, Array) else _filled(v, like) for v in values))
 
 
 def _is_literal_for(value: Any, dtype: Any) -> bool:
-    floating = jnp.issubdtype(dtype, jnp.floating)
-    return (type(value) is float and floating) or (type(value) is int and dtype != np.dtype(bool))
+    kinds = {float: jnp.floating, int: jnp.number}
+    return type(value) in kinds and jnp.issubdtype(dtype, kinds[type(value)])
 
 
 def _filled(value: Any, like: Any) -> Any:

@@ -56,8 +56,10 @@ class Descent(Method[DescentState[C, S]]):
             afresh=state.afresh & (state.drop <= 0),
         )
 
-    def rescale(self, state: DescentState[C, S], stiffness: Array) -> DescentState[C, S]:
-        return state._replace(curvature=self.curvature.rescale(state.curvature, stiffness))
+    def rescale(
+        self, state: DescentState[C, S], stiffness: Array, when: Array
+    ) -> DescentState[C, S]:
+        return state._replace(curvature=self.curvature.rescale(state.curvature, stiffness, when))
 
     def ask(self, state: DescentState[C, S], setting: Setting) -> Array:
         return state.point.x + state.search.t * state.direction
@@ -78,7 +80,7 @@ class Descent(Method[DescentState[C, S]]):
 
         finite = jnp.isfinite(point.f)
         usable = finite & ~state.starting
-        t = jnp.where(usable, state.search.t, 0)
+        t = where(usable, state.search.t, 0)
         trial = select(usable, point, old)
         if not self.curvature.reads_rejected:
             trial = point._replace(f=trial.f)  # which spares two passes over the vectors
@@ -87,7 +89,7 @@ class Descent(Method[DescentState[C, S]]):
             state.curvature, self._free_move(move, setting), accepted, state.afresh
         )
         curvature = self.curvature.begin(curvature, point, state.starting & state.afresh)
-        drop = jnp.where(accepted, drop, state.drop)
+        drop = where(accepted, drop, state.drop)
 
         here = select(accepted | (state.starting & finite), point, old)
         renew = accepted | failed | state.starting
@@ -104,7 +106,7 @@ class Descent(Method[DescentState[C, S]]):
 
         new = DescentState(
             point=here,
-            direction=jnp.where(renew, direction, state.direction),
+            direction=where(renew, direction, state.direction),
             search=select(renew, self.search.start(line), search),
             curvature=curvature,
             starting=jnp.asarray(False),
@@ -130,7 +132,7 @@ class Descent(Method[DescentState[C, S]]):
         unit = divide(direction, max_abs(direction))
         direction = where(in_range(dot(point.g, direction)), direction, unit)
         t = divide(drop, -dot(point.g, direction))
-        return Proposal(direction, jnp.where(t > 0, t, first_length(point, direction)))
+        return Proposal(direction, where(t > 0, t, first_length(point, direction)))
 
     def inverse_hessian(self, state: DescentState[C, S], v: Array) -> Array | None:
         return self.curvature.apply_at(state.curvature, state.point.x, v)

@@ -4,12 +4,12 @@ Variables that a scaled gradient step would carry to a bound go there by that st
 curvature model steers the others, and learns from them only.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.box import free_gradient
 from conicjax.core.method import Point, Setting
 from conicjax.curvature.base import C, Move, Proposal
+from conicjax.jaxtools.module import where
 from conicjax.methods.descent import Descent, DescentState
 from conicjax.search.base import S
 
@@ -24,22 +24,22 @@ class ProjectedDescent(Descent[C, S]):
     def _heading(self, point: Point, direction: Array, setting: Setting) -> Array:
         if setting.box is None:
             return direction
-        return jnp.where(setting.box.blocks(point.x, direction), 0, direction)
+        return where(setting.box.blocks(point.x, direction), 0, direction)
 
     def _free_move(self, move: Move, setting: Setting) -> Move:
         if setting.box is None:
             return move
         held = setting.box.blocks(move.old.x, move.direction)
-        return move._replace(new=move.new._replace(g=jnp.where(held, move.old.g, move.new.g)))
+        return move._replace(new=move.new._replace(g=where(held, move.old.g, move.new.g)))
 
     def _propose(self, curvature: C, point: Point, setting: Setting) -> Proposal:
         if (box := setting.box) is None:
             return super()._propose(curvature, point, setting)
         steepest = self.curvature.steepest(curvature, point.g)
         bound = box.blocks(point.x + steepest, steepest)
-        proposal = self.curvature.propose(curvature, point._replace(g=jnp.where(bound, 0, point.g)))
-        direction = jnp.where(bound, steepest, proposal.direction)
-        return proposal._replace(direction=jnp.where(box.blocks(point.x, direction), 0, direction))
+        proposal = self.curvature.propose(curvature, point._replace(g=where(bound, 0, point.g)))
+        direction = where(bound, steepest, proposal.direction)
+        return proposal._replace(direction=where(box.blocks(point.x, direction), 0, direction))
 
     def _restart(self, curvature: C, point: Point, drop: Array, setting: Setting) -> Proposal:
         free = point._replace(g=free_gradient(setting.box, point.x, point.g))

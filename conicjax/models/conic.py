@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, epsilon, root
+from conicjax.jaxtools.module import where
 
 
 def gauge_ratio(
@@ -22,9 +23,9 @@ def gauge_ratio(
     rise, slope1 = divide(rise, -slope0, fits), divide(slope1, -slope0, fits)
     p = root(rise**2 + slope1)
     # Of the two equal forms, take the one without cancellation.
-    r = divide(jnp.where(rise <= 0, 1, rise + p), jnp.where(rise <= 0, p - rise, slope1))
+    r = divide(where(rise <= 0, 1, rise + p), where(rise <= 0, p - rise, slope1))
     fits &= (p > 0) & (r > 0) & jnp.isfinite(r)
-    return jnp.where(fits, r, 1), fits
+    return where(fits, r, 1), fits
 
 
 def conic_step(r: Array, slope0: Array, slope1: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.jaxtools.module import Module
+from conicjax.jaxtools.module import Module, where
 
 ARMIJO = 1e-4  # c, the share of the predicted fall that a step must achieve
 
@@ -26,7 +26,7 @@ def lowers_enough(line: Line, t: Array, f: Array, slope: Array, noise: Array) ->
     Within rounding of f₀ it takes the form that it has on a quadratic: slope ≤ (2c − 1)·slope₀.
     """
     by_slope = slope <= (2 * ARMIJO - 1) * line.slope
-    return jnp.where(jnp.abs(f - line.f) <= noise, by_slope, f <= line.f + ARMIJO * t * line.slope)
+    return where(jnp.abs(f - line.f) <= noise, by_slope, f <= line.f + ARMIJO * t * line.slope)
 
 
 class SearchInfo(NamedTuple):

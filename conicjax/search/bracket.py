@@ -7,7 +7,7 @@ from jax import Array
 
 from conicjax.core.linalg import epsilon
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.module import select, static
+from conicjax.jaxtools.module import select, static, where
 from conicjax.search.base import Line, Search, SearchInfo, lowers_enough
 from conicjax.search.interpolation import Trial, interpolate
 
@@ -52,9 +52,7 @@ class BracketSearch(Search[BracketState]):
 
     def margin(self, state: BracketState) -> Array:
         """How close to the low end of the bracket the next trial may lie."""
-        return jnp.where(state.line.refine & ~state.fitted, 1e-6, self.clearance).astype(
-            state.t.dtype
-        )
+        return where(state.line.refine & ~state.fitted, 1e-6, self.clearance).astype(state.t.dtype)
 
     def tell(
         self, state: BracketState, f: Array, slope: Array, noise: Array
@@ -64,7 +62,7 @@ class BracketSearch(Search[BracketState]):
             wide = self.leeway * noise
             # A longer step might have crossed a ridge.
             short = trial.t * epsilon(f) < 0.2 * line.resolution
-            noise = jnp.where(short & (-trial.t * line.slope < wide), wide, noise)
+            noise = where(short & (-trial.t * line.slope < wide), wide, noise)
         lowers = lowers_enough(line, trial.t, f, slope, noise) & (f <= state.low.f + noise)
         accepted = (lowers & self.acceptable(state, trial, noise)) | (
             state.settling & jnp.isfinite(f)
@@ -81,7 +79,7 @@ class BracketSearch(Search[BracketState]):
         spent = closed | (trials >= self.max_trials)
         settling = spent & (low.f < line.f - noise) & ~state.settling
         failed = ~accepted & (state.settling | (spent & ~settling))
-        t = jnp.where(settling, low.t, t)
+        t = where(settling, low.t, t)
         return BracketState(t, line, low, high, trials, fitted, settling), SearchInfo(
             accepted, failed
         )
@@ -96,16 +94,16 @@ class BracketSearch(Search[BracketState]):
         exists &= finite & jnp.isfinite(fraction)
         margin = self.margin(state)
 
-        top = jnp.where(state.line.refine, 1 - margin, 0.9)
-        inside = jnp.where(exists, jnp.clip(fraction, margin, top), jnp.where(finite, 0.5, 0.1))
+        top = where(state.line.refine, 1 - margin, 0.9)
+        inside = where(exists, jnp.clip(fraction, margin, top), where(finite, 0.5, 0.1))
         # A start that is far too short is left ever faster.
-        cap = jnp.where(state.line.refine, 1e3, self.growth) * (
+        cap = where(state.line.refine, 1e3, self.growth) * (
             1 << jnp.minimum(state.trials, 30)
         ).astype(low.t.dtype)
         model = near.t + fraction * (far.t - near.t)
-        least = jnp.where(state.line.refine & (state.trials % 4 < 3), 1.0, 2.0) * low.t
+        least = where(state.line.refine & (state.trials % 4 < 3), 1.0, 2.0) * low.t
         ahead = exists & (fraction > 1)
-        beyond = jnp.where(ahead, jnp.clip(model, least, cap * low.t), 0.4 * cap * low.t)
+        beyond = where(ahead, jnp.clip(model, least, cap * low.t), 0.4 * cap * low.t)
 
-        t = jnp.where(bracketed, low.t + inside * (high.t - low.t), beyond)
-        return t, jnp.where(bracketed, exists & (inside == fraction), ahead & (beyond == model))
+        t = where(bracketed, low.t + inside * (high.t - low.t), beyond)
+        return t, where(bracketed, exists & (inside == fraction), ahead & (beyond == model))

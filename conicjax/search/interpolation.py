@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, root
+from conicjax.jaxtools.module import where
 from conicjax.models.conic import conic_step, gauge_ratio
 
 
@@ -42,4 +42,4 @@ def interpolate(
     if prefer_cubic:
         fits &= slope1 < 0
     use_conic = fits | (-slope0 <= noise)
-    return jnp.where(use_conic, conic, cubic), jnp.where(use_conic, ahead, exists)
+    return where(use_conic, conic, cubic), where(use_conic, ahead, exists)

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, epsilon, max_abs, reductions
 from conicjax.core.method import Point
+from conicjax.jaxtools.module import where
 from conicjax.search.base import Line
 
 
@@ -13,8 +14,8 @@ def line_along(
 ) -> Line:
     # The variable that the direction moves most, for its size, is the first to feel a step.
     x, d = lax.stop_gradient((jnp.abs(point.x), jnp.abs(direction)))
-    speeds = jnp.where(x == 0, jnp.inf, d) / jnp.where(x == 0, 1, x)
-    slope, fastest = reductions([point.g * direction], [jnp.where(d > 0, speeds, 0)])
+    speeds = where(x == 0, jnp.inf, d) / where(x == 0, 1, x)
+    slope, fastest = reductions([point.g * direction], [where(d > 0, speeds, 0)])
     # From x = 0 any step is felt, but t must not underflow.
     resolution = jnp.maximum(divide(epsilon(x), fastest), jnp.finfo(x.dtype).tiny / epsilon(x))
     return Line(
@@ -33,7 +34,7 @@ def first_length(point: Point, direction: Array) -> Array:
     From x = 0 it heads for f = 0, or else goes a unit length.
     """
     fall = jnp.sum(jnp.abs(point.x * point.g)) / 2
-    fall = jnp.where(fall > 0, fall, jnp.abs(point.f))
+    fall = where(fall > 0, fall, jnp.abs(point.f))
     # In units of its largest entry, the direction's slope stays in range.
     stride = max_abs(direction)
     slope = -dot(point.g, divide(direction, stride))

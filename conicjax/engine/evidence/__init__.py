@@ -1,0 +1,1 @@
+"""The evidence that a success needs, from outside the method's own matrix."""
