@@ -20,6 +20,7 @@ from conicjax.methods.projection_free import davidon, projection_free
 from conicjax.models.extended import exponential_model, known_model, power_model
 from conicjax.solve.inverse_hessian import inverse_hessian
 from conicjax.solve.solver import Solver, minimize
+from conicjax.solve.upgrade import upgrade_state
 
 __all__ = [
     "METHODS",
@@ -54,6 +55,7 @@ __all__ = [
     "scipy_method",
     "ssbroyden",
     "sweep",
+    "upgrade_state",
     "vscg",
     "vson",
 ]

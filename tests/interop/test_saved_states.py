@@ -9,7 +9,8 @@ import pytest
 
 import conicjax as cj
 from tests.interop.loops import rosen
-from tests.interop.saved_states import FOLDER, METHODS, STEPS, Run, by_key_path
+from tests.interop.saved_forms import upgraded
+from tests.interop.saved_states import CASES, FOLDER, METHODS, STEPS, Run, write
 
 run_of = functools.cache(Run)
 
@@ -21,20 +22,32 @@ def test_states_survive_orbax_and_resume_to_the_same_iterates(tmp_path):
         checkpointer.save(tmp_path / "states", saved)
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "states", jax.eval_shape(run.start))
+        untargeted = checkpointer.restore(tmp_path / "states")
+    chex.assert_trees_all_equal(cj.upgrade_state(untargeted, jax.eval_shape(run.start)), saved)
     chex.assert_trees_all_equal(run.advance(restored, STEPS), run.advance(run.start(), 2 * STEPS))
 
 
 def test_this_release_has_its_saved_states():
-    assert all((FOLDER / f"{cj.__version__}-{name}.npz").exists() for name in METHODS)
+    assert all((FOLDER / f"{cj.__version__}-{name}.npz").exists() for name in CASES)
 
 
-@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.npz")), ids=lambda file: file.stem)
+def test_saved_states_are_never_overwritten(tmp_path):
+    files = [tmp_path / f"{cj.__version__}-{name}.npz" for name in CASES]
+    for file in files:
+        file.write_text("released")
+    with pytest.raises(SystemExit, match="Refusing to overwrite"):
+        write(tmp_path)
+    assert all(file.read_text() == "released" for file in files)
+
+
+@pytest.mark.parametrize(
+    "file",
+    [file for name in METHODS for file in sorted(FOLDER.glob(f"*-{name}.npz"))],
+    ids=lambda file: file.stem,
+)
 def test_the_states_of_every_release_open_and_resume(file):
     run = run_of(file.stem.rpartition("-")[2])
-    blank = run.start()
-    with np.load(file) as arrays:
-        chex.assert_trees_all_equal_shapes_and_dtypes(dict(arrays), by_key_path(blank))
-        states = jax.tree.structure(blank).unflatten(arrays[key] for key in by_key_path(blank))
+    states = upgraded(file, jax.eval_shape(run.start))
 
     last = np.inf
     for steps in range(STEPS, STEPS + 3):
