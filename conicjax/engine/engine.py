@@ -247,7 +247,7 @@ class Engine(Module, Generic[M]):
             (live.x - base.x, live.g - base.g),
         )
         rows = found.evidence.probes.s
-        target = found.target + (x - matmul(matmul(rows, g), rows))
+        target = found.target + (x if rows is None else x - matmul(matmul(rows, g), rows))
         return found._replace(target=target if setting.box is None else setting.box.project(target))
 
     def _record(

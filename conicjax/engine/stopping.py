@@ -19,6 +19,8 @@ PATIENCE, SHRINKING, TINY_STEP = 40, 0.9, 5
 KEPT, STALE = 0.9, 10.0
 # A step is crooked if f leaves the parabola of its two slopes by this share of s·y.
 CROOKED = 0.1
+# The first claim comes at τ^(1 − EARLY), from where Newton's steps finish sooner than the method's.
+EARLY = 0.6
 
 
 class TerminationState(NamedTuple):
@@ -68,9 +70,12 @@ class Stopping(Module):
         return self.gtol is None and self.xtol is None and self.ftol is None
 
     def init(self, x: Array, early: bool) -> TerminationState:
-        """An `early` claim comes at √τ, from where one step of Newton's reaches τ."""
+        """A claim can be `early` where the probes measure all of the curvature."""
         inf, idle = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
-        leeway = jnp.full_like(inf, tolerance(self.x_eps) ** -0.5 if early else 1)
+        leeway = jnp.full_like(
+            inf,
+            tolerance(self.x_eps) ** -EARLY if early else 1,
+        )
         return TerminationState(
             x, jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(inf), leeway, inf, inf, idle
         )
@@ -83,22 +88,27 @@ class Stopping(Module):
     def is_negligible(
         self, state: TerminationState, at: Point, step: Array, gain: Array, fall: Array, eps: float
     ) -> Array:
-        """The default rule, for a step that would lower f by `gain`. Either test suffices.
+        """The default rule, for a step that would lower f by `gain`. Any test suffices.
 
         1. gain ≤ τ² min(|f|, fall) + ε² Σ Hᵢᵢxᵢ², the last being what the rounding of x is worth.
         2. For a minimum of 0: |stepᵢ| ≤ slackᵢ, |f| ≤ Σ Hᵢᵢ slackᵢ² and gain ≤ τ fall, where
            slackᵢ = τ (min(|xᵢ|, travelᵢ) + τ travelᵢ).
+        3. For a singular one, which x nears slowly: |f| + gain ≤ min(τ² Σ Hᵢᵢ travelᵢ², τ^3.5 fall).
 
-        The two minima keep a large constant in f or in x from easing the tests.
+        The minima keep a large constant in f or in x from easing the tests.
         """
-        x, c, tau = abs(at.x), state.stiffness, state.leeway * tolerance(self.x_eps)
+        x, size, c, leeway = abs(at.x), abs(at.f), state.stiffness, state.leeway
+        tau, tau_f = leeway * tolerance(self.x_eps), tolerance(eps)
         slack = tau * (jnp.minimum(x, state.travel) + tau * state.travel) + 2 * self.x_eps * x
-        longs, rounding, worth = sums(
-            count(abs(step) > slack, x), (eps * c * x) ** 2, (c * slack) ** 2
+        longs, rounding, worth, past = sums(
+            count(abs(step) > slack, x),
+            (eps * c * x) ** 2,
+            (c * slack) ** 2,
+            (tau_f * c * state.travel) ** 2,
         )
-        share = state.leeway * tolerance(eps) ** 2
-        small = gain <= state.leeway * (share * jnp.minimum(abs(at.f), fall) + rounding)
-        return small | ((longs == 0) & (abs(at.f) <= worth) & (gain <= tau * fall))
+        small = gain <= leeway * (leeway * tau_f**2 * jnp.minimum(size, fall) + rounding)
+        short = (longs == 0) & (size <= worth) & (gain <= tau * fall)
+        return small | short | (size + gain <= jnp.minimum(leeway * past, tau_f**3.5 * fall))
 
     def judge(
         self, state: TerminationState, turn: Turn, setting: Setting

@@ -21,7 +21,7 @@ from conicjax.jaxtools.module import select, where
 
 MEASURE, DESCEND, TO_START, TO_ZERO = range(4)
 MAX_TRIALS = 10  # on one ray: they shorten a step 250,000 times, or find an edge to 0.4%
-MAX_ROUNDS = 100  # refuted claims, after which a solve is taken to be going nowhere
+MAX_ROUNDS = 60  # refuted claims, after which a solve is taken to be going nowhere
 PLATEAU = 1 / 8  # the share of the way back over which f is level on one
 SMALL = 0.01
 
@@ -79,10 +79,12 @@ def _is_settled(
     return negligible & ~probes.concave
 
 
-def _is_rounding(probes: ProbesState, site: Site, noise: Array) -> Array:
+def _is_rounding(probes: ProbesState, site: Site, noise: Array, eps: float) -> Array:
     """Whether rounding accounts for a gain that no trial could find."""
     # A few probes give only a lower bound on the gain, so they get no allowance for cancellation.
-    cancellation = 2 * site.blur if is_complete(probes.goal) else 0
+    cancellation = (
+        2 * site.blur + CLEAR * tolerance(eps) * site.height if is_complete(probes.goal) else 0
+    )
     return site.vanished | (probes.gain <= CLEAR * (site.rounding + noise) + cancellation)
 
 
@@ -91,7 +93,7 @@ def _is_credible(probes: ProbesState, site: Site, size: Array) -> Array:
     _, f, g = site.point
     # At a pole, one rounding of x changes f by more than all that it has fallen.
     credible = (f >= 0) | (site.rounding <= SMALL * jnp.maximum(-f, site.fall))
-    if not is_complete(g):
+    if probes.s is None:
         return credible
     # The part of g that the curvature leaves unexplained is worth little over the size of x.
     rest = g * abs(site.side) - matmul(matmul(probes.s, g), probes.y)
@@ -108,6 +110,7 @@ def _step_again(
     probes: ProbesState, site: Site, probe: Point, travel: Array, adopted: Array
 ) -> tuple[ProbesState, Site, Array]:
     """A short step that took nearly all the gain confirms the curvature, which then serves again."""
+    assert probes.s is not None
     x, parts = site.point.x, matmul(probes.s, probe.g)
     s, gain = probe.x - x, dot(parts, parts) / 2
     far = (abs(s) > SMALL * (abs(x) + travel)) & ((site.stiffness * s) ** 2 > site.usual)
@@ -129,7 +132,9 @@ def examine(
     base, first, noise = site.point, ~state.is_open, setting.noise(site.point.f)
     phase, probe = where(first, MEASURE, state.phase), select(first, base, probe)
     measuring, descending, returning = phase == MEASURE, phase == DESCEND, phase >= TO_START
-    probes, offset, stiffness, measured = measure(state.probes, site, probe, first, setting)
+    probes, offset, stiffness, measured = measure(
+        state.probes, site, probe, first, state.rounds, setting
+    )
     probes, stiffness = select(measuring, (probes, stiffness), (state.probes, known.stiffness))
     known, measured = known._replace(stiffness=stiffness), measuring & measured
 
@@ -149,14 +154,16 @@ def examine(
     # After a fruitless descent the method gets one more try, with what has been measured.
     promised = state.share * jnp.maximum(probes.gain, where(probes.concave, CLEAR * site.blur, 0))
     fruitless = descending & ~adopted & (spent | ~higher | (promised <= site.blur))
-    final, refuted = fruitless & state.repeated, refuted | (fruitless & ~state.repeated)
+    final = (fruitless & state.repeated) | (descending & (state.rounds >= MAX_ROUNDS))
+    refuted = (refuted | fruitless) & ~final
     size = jnp.maximum(abs(x), abs(x - known.start))
     supported = measured & _is_settled(probes, site, known, stopping, setting.eps)
-    supported |= final & _is_rounding(probes, site, noise)
+    supported |= final & _is_rounding(probes, site, noise, setting.eps)
     supported &= _is_credible(probes, site, size)
 
     # The way back. A rise that starts at once, or no later than a quartic's, is no plateau.
     inert = _inert(probes, site, size, setting.eps)
+    inert |= (known.start != 0) & (setting.eps**0.5 * abs(x) > abs(known.start))  # or have run away
     inerts, off_zero = sums(count(inert, x), count(inert & (known.start != 0), x))
     level_to = where(returning & ~higher, state.share, state.level_to)
     gentle = (state.trials == 2) & (rise < jnp.minimum(margin / PLATEAU**4, SMALL * abs(f)))

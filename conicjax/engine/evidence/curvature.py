@@ -14,18 +14,19 @@ from conicjax.core.linalg import divide, dot, matmul, outer, sums
 from conicjax.core.method import Point, Setting
 from conicjax.engine.evidence.site import CLEAR, Site
 from conicjax.engine.stopping import CROOKED
-from conicjax.jaxtools.module import where
+from conicjax.jaxtools.module import select, where
 
-# Up to this many variables each has a probe. Beyond it, a few of Lanczos's directions stand in.
-COMPLETE_UP_TO, LANCZOS_PROBES = 32, 10
+# Up to this many variables each has a probe. Beyond it, a few conjugate gradients stand in.
+COMPLETE_UP_TO, FEW_PROBES = 32, 8
 MAX_RESIZES = 5
 LONGEST = 0.1  # of a probe, as a share of the size of x
 MIX = 0.03  # an arbitrary vector's weight in a seed, so that no symmetry hides a saddle
 
 
 class ProbesState(NamedTuple):
-    s: Array  # in rows, the probes that showed positive curvature, scaled to s·y = 1
-    y: Array
+    s: Array | None  # in rows, the probes that showed positive curvature, scaled to s·y = 1
+    y: Array  # likewise; of a few probes, only the last
+    taken: Array | None  # instead of s, for a few probes: the change of g on the way to the goal
     goal: Array  # the end of Newton's step so far, moved along any negative curvature
     gain: Array
     concave: Array  # some direction is, or could not be measured
@@ -39,8 +40,9 @@ class ProbesState(NamedTuple):
         rows = jnp.broadcast_to(jnp.zeros_like(x), (x.size if is_complete(x) else 1, x.size))
         zero, none, no = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
         return cls(
-            s=rows,
+            s=rows if is_complete(x) else None,
             y=rows,
+            taken=None if is_complete(x) else jnp.zeros_like(x),
             goal=x,
             gain=zero,
             concave=no,
@@ -74,11 +76,14 @@ def is_complete(x: Array) -> bool:
 def _read(state: ProbesState, site: Site, probe: Point, setting: Setting) -> Reading:
     (x, f, g), c, finite = site.point, site.stiffness, jnp.isfinite(probe.f)
     raw_s, raw_y = probe.x - x, where((site.side != 0) & finite, probe.g - g, 0)
-    # Rounding has left a part along the earlier probes, which would hide a much flatter direction.
-    overlap = matmul(state.s, raw_y)
-    s, y = raw_s - matmul(overlap, state.s), raw_y - matmul(overlap, state.y)
+    if state.s is None:
+        s, y, residual = raw_s, raw_y, g + state.taken
+    else:
+        # Rounding has left a part along the earlier probes, which would hide a flatter direction.
+        overlap, residual = matmul(state.s, raw_y), g
+        s, y = raw_s - matmul(overlap, state.s), raw_y - matmul(overlap, state.y)
     b, slope, raw_b, raw_slope, span = sums(
-        s * y, g * s, raw_s * raw_y, g * raw_s, (c * raw_s) ** 2
+        s * y, residual * s, raw_s * raw_y, g * raw_s, (c * raw_s) ** 2
     )
 
     rise, bend = where(finite, probe.f - f, 0), abs(raw_b)
@@ -92,7 +97,7 @@ def _read(state: ProbesState, site: Site, probe: Point, setting: Setting) -> Rea
     most = where(crooked, where(state.length > 1, site.usual, error), LONGEST**2 * site.scope)
     too_long = ~(finite & (bend <= most))
 
-    # yᵢ² ≤ Hᵢᵢ s·y. Lanczos's method needs steady scales, so there only outliers are raised.
+    # yᵢ² ≤ Hᵢᵢ s·y. Conjugate gradients need steady scales, so there only outliers are raised.
     shown = divide(abs(raw_y), jnp.sqrt(bend), ~crooked & (bend > error))
     common = 1 if is_complete(x) else jnp.sqrt(jnp.maximum(divide(bend, span), 1))
     return Reading(
@@ -113,7 +118,9 @@ def _read(state: ProbesState, site: Site, probe: Point, setting: Setting) -> Rea
 def _new_length(state: ProbesState, site: Site, seen: Reading, eps: float) -> Array:
     stride = eps**-0.25
     wanted = jnp.sqrt(site.usual / jnp.maximum(abs(seen.b), seen.error))
-    longer = state.length * jnp.minimum(jnp.maximum(wanted, 10), stride**2)
+    longer = state.length * where(
+        state.shortened, stride**0.5, jnp.minimum(jnp.maximum(wanted, 10), stride**2)
+    )
     # A probe that was too long and straight has corrected the scales, which is enough.
     shorter = where(seen.crooked | (not is_complete(seen.s)), state.length / stride, state.length)
     shorter = where(state.length > 1, jnp.sqrt(state.length), shorter)
@@ -121,29 +128,65 @@ def _new_length(state: ProbesState, site: Site, seen: Reading, eps: float) -> Ar
     return jnp.minimum(where(seen.too_long, shorter, longer), longest)
 
 
-def _seed(site: Site, seen: Reading, place: Array, resize: Array, convex: Array) -> Array:
-    """The next direction, before it is made conjugate: a variable's own, or Lanczos's."""
-    c, places = seen.stiffness, jnp.arange(seen.s.size, dtype=jnp.int32)
-    arbitrary = MIX * jnp.sin((places + (place + 1)).astype(c.dtype) ** 2)
-    if is_complete(c):
-        own = site.side * where(places == place, 1, where(resize, 0, abs(arbitrary))) / c
-        return where(resize & seen.drowned, seen.s, own)
-    scaled = where(convex, seen.y, -site.point.g) * abs(site.side) / c
-    scaled = divide(scaled, jnp.sqrt(dot(scaled, scaled) / c.size)) + where(convex, 0, arbitrary)
-    return where(resize, seen.s, scaled * abs(site.side) / c)
+def _arbitrary(like: Array, phase: Array | int) -> Array:
+    return MIX * jnp.sin(
+        (jnp.arange(like.size, dtype=jnp.int32) + (phase + 1)).astype(like.dtype) ** 2
+    )
+
+
+def _next_variable(
+    state: ProbesState,
+    site: Site,
+    seen: Reading,
+    pair: tuple[Array, Array],
+    over: Array,
+    resize: Array,
+) -> tuple[ProbesState, Array]:
+    """The state with a pair stored, and the next variable's direction, made conjugate to all."""
+    places = jnp.arange(seen.s.size, dtype=jnp.int32)
+    row = (places == state.place).astype(seen.s.dtype)
+    s, y = state.s + outer(row, pair[0]), state.y + outer(row, pair[1])
+    place = state.place + over.astype(jnp.int32)
+    place = jnp.min(where((site.side != 0) & (places >= place), places, len(places)))
+    seed = where(places == place, 1, where(resize, 0, abs(_arbitrary(row, place))))
+    seed = where(resize & seen.drowned, seen.s, site.side * seed / seen.stiffness)
+    return state._replace(s=s, y=y, place=place), seed - matmul(matmul(y, seed), s)
+
+
+def _next_gradient(
+    state: ProbesState,
+    site: Site,
+    seen: Reading,
+    pair: tuple[Array, Array],
+    over: Array,
+    resize: Array,
+) -> tuple[ProbesState, Array]:
+    """The same by conjugate gradients, scaled by the stiffness, from a slightly disturbed g."""
+    (s, y), c, free = pair, seen.stiffness, abs(site.side)
+    g = free * site.point.g
+    size = jnp.sqrt((jnp.sum((g / c) ** 2) + site.rounding) / g.size)
+    residual = g + size * free * c * _arbitrary(g, 0) + state.taken
+    change = -dot(residual, s) * y
+    seed = where(resize, seen.s, -(residual + change) / c / c)
+    place, row = state.place + over.astype(jnp.int32), where(over & (seen.b > 0), y[None], state.y)
+    return state._replace(y=row, taken=state.taken + change, place=place), seed - dot(y, seed) * s
 
 
 def measure(
-    state: ProbesState, site: Site, probe: Point, first: Array, setting: Setting
+    state: ProbesState, site: Site, probe: Point, first: Array, rounds: Array, setting: Setting
 ) -> tuple[ProbesState, Array, Array, Array]:
     """Take in a probe, unless this is the `first` call, whose probe is the site itself.
 
     Returns the state, the offset of the next probe, the stiffness, and whether all is measured.
     """
     x, n, later = site.point.x, site.point.x.size, ~first
-    state = state._replace(s=where(first, 0, state.s), y=where(first, 0, state.y))
+    state = select(first, ProbesState.blank(x), state)
     seen = _read(state, site, probe, setting)
-    too_short = seen.drowned & ~state.shortened & (seen.span < LONGEST**2 * site.scope)
+    too_short = (
+        seen.drowned
+        & ~(state.shortened & (state.length >= 1))
+        & (seen.span < LONGEST**2 * site.scope)
+    )
     resize = later & (seen.too_long | too_short) & (state.resizes < MAX_RESIZES)
     over = later & ~resize
     lost = over & (seen.too_long | (seen.drowned & (state.length < 1)))
@@ -160,35 +203,28 @@ def measure(
     # A direction that could not be measured may hold any gain.
     gain = state.gain + where(lost, site.scope, share * abs(seen.slope) / 2)
     unit = where(convex, lax.rsqrt(bend), 0)
-    s, y = unit * seen.s, unit * seen.y
+    pair, c = (unit * seen.s, unit * seen.y), seen.stiffness
 
-    place = where(first, 0, state.place + over.astype(jnp.int32))
-    if is_complete(x) and setting.box is not None:
-        places = jnp.arange(n, dtype=jnp.int32)
-        place = jnp.min(where((site.side != 0) & (places >= place), places, n))
-    seed, c = _seed(site, seen, place, resize, convex), seen.stiffness
-    direction = seed - matmul(matmul(state.y, seed), state.s) - dot(y, seed) * s
     length = where(resize, _new_length(state, site, seen, setting.eps), 1)
+    if is_complete(x):
+        state, direction = _next_variable(state, site, seen, pair, over, resize)
+        done = state.place >= n
+    else:
+        state, direction = _next_gradient(state, site, seen, pair, over, resize)
+        # Claims that keep being refuted show a hard problem, on which Newton's step is worth more.
+        done = state.place >= FEW_PROBES * jnp.clip(rounds - 3, 1, 20)
+        done |= over & ~convex & (state.place > 1)
     offset = (
         divide(length * jnp.sqrt(site.usual), jnp.sqrt(jnp.sum((c * direction) ** 2))) * direction
     )
-
     if is_complete(x):
-        row = (jnp.arange(n, dtype=x.dtype) == state.place.astype(x.dtype)).astype(x.dtype)
-        s, y, done = state.s + outer(row, s), state.y + outer(row, y), place >= n
-        # Σ yyᵀ is H. Its squares may not be in range.
-        measured = where(gain < site.scope, c * jnp.sqrt(jnp.sum((y / c) ** 2, axis=0)), 0)
-        c = where(done, measured, c)
-    else:
-        s, y = where(convex, s[None], state.s), where(convex, y[None], state.y)
-        done = (place >= LANCZOS_PROBES) | (over & ~convex & (place > 1))
-    state = ProbesState(
-        s=s,
-        y=y,
-        goal=where(first, x, state.goal + where(seen.slope > 0, -push, push) * seen.s),
-        gain=where(first, 0, gain),
-        concave=later & (state.concave | concave | lost),
-        place=place,
+        # Σ yyᵀ is H, whose own entries may be out of range.
+        measured = c * jnp.sqrt(jnp.sum((state.y / c) ** 2, axis=0))
+        c = where(done, where(gain < site.scope, measured, 0), c)
+    state = state._replace(
+        goal=state.goal + where(seen.slope > 0, -push, push) * seen.s,
+        gain=gain,
+        concave=state.concave | concave | lost,
         length=length,
         resizes=where(resize, state.resizes + 1, 0),
         shortened=resize & ((seen.too_long & seen.crooked) | state.shortened),

@@ -40,8 +40,9 @@ def survey_site(
     scope = jnp.minimum(scope, most)
 
     # Where no step has shown a variable's scale, its size stands in, unless its slope is so slight
-    # that f would not feel that.
-    unit = jnp.maximum(jnp.maximum(abs(x), known.travel), divide(eps**0.25 * scope, abs(g)))
+    # that f would not feel that. A size that grew from 0 is trusted least.
+    felt = where(known.start == 0, scope, eps**0.25 * scope)
+    unit = jnp.maximum(jnp.maximum(abs(x), known.travel), divide(felt, abs(g)))
     guess = jnp.maximum(jnp.sqrt(scope) / where(unit > 0, unit, 1), float(limits.tiny))
     side = where(g > 0, -1, jnp.ones_like(g))
     if (box := setting.box) is not None:
