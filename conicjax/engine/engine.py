@@ -242,7 +242,7 @@ class Engine(Module, Generic[M]):
 
         # A zero, through which an unrolled derivative follows Newton's step.
         x, g = select(
-            found.adopted,
+            found.adopted | outcome.better,
             (point.x - probe.x, point.g - probe.g),
             (live.x - base.x, live.g - base.g),
         )

@@ -19,8 +19,8 @@ PATIENCE, SHRINKING, TINY_STEP = 40, 0.9, 5
 KEPT, STALE = 0.9, 10.0
 # A step is crooked if f leaves the parabola of its two slopes by this share of s·y.
 CROOKED = 0.1
-# The first claim comes at τ^(1 − EARLY), from where Newton's steps finish sooner than the method's.
-EARLY = 0.6
+# This stands in for τ in the first claim: from there, Newton's steps finish sooner.
+EARLY = 1e-3
 
 
 class TerminationState(NamedTuple):
@@ -74,7 +74,7 @@ class Stopping(Module):
         inf, idle = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
         leeway = jnp.full_like(
             inf,
-            tolerance(self.x_eps) ** -EARLY if early else 1,
+            max(EARLY / tolerance(self.x_eps), 1) if early else 1,
         )
         return TerminationState(
             x, jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(inf), leeway, inf, inf, idle
@@ -131,7 +131,8 @@ class Stopping(Module):
         stiffness = where(curved, jnp.maximum(kept, divide(abs(y), own)), state.stiffness)
         # The curvature over a crooked step says nothing of that at its end.
         misfit = abs(where(stepped, new.f, old.f) - old.f - slope - b / 2)
-        crooked = stepped & (moved > 0) & (misfit > CROOKED * abs(b) + abs(new.f) / 100)
+        noise = abs(new.f) * jnp.minimum(0.01 + 3 * jnp.sqrt(divide(state.rounding, abs(new.f))), 1)
+        crooked = stepped & (moved > 0) & (misfit > CROOKED * abs(b) + noise)
         fell = stepped & (new.f < state.level - 4 * setting.eps * abs(old.f))
         progress = fell | (stepped & (steepness < SHRINKING * state.least_gradient))
         idle = state.idle + stepped.astype(jnp.int32) * where(moved > 0, jnp.int32(1), TINY_STEP)

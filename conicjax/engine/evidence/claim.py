@@ -76,16 +76,20 @@ def _is_settled(
     negligible = stopping.is_negligible(
         known, site.point, probes.goal - x, probes.gain, site.fall, eps
     )
-    return negligible & ~probes.concave
+    # Where rounding blurs f by a percent, a curved valley may hold more than a straight step shows.
+    size = abs(site.point.f)
+    blurred = (3 * site.blur > SMALL * size) & (size > CLEAR * site.rounding)
+    return negligible & ~(probes.concave | (blurred & (probes.gain > tolerance(eps) * size)))
 
 
 def _is_rounding(probes: ProbesState, site: Site, noise: Array, eps: float) -> Array:
     """Whether rounding accounts for a gain that no trial could find."""
-    # A few probes give only a lower bound on the gain, so they get no allowance for cancellation.
-    cancellation = (
-        2 * site.blur + CLEAR * tolerance(eps) * site.height if is_complete(probes.goal) else 0
-    )
-    return site.vanished | (probes.gain <= CLEAR * (site.rounding + noise) + cancellation)
+    allowed = CLEAR * (site.rounding + noise)
+    if is_complete(probes.goal):  # a few probes give only a lower bound on the gain
+        allowed += jnp.minimum(
+            2 * site.blur + CLEAR * site.height * eps**0.5, SMALL / 3 * abs(site.point.f)
+        )
+    return site.vanished | (probes.gain <= allowed)
 
 
 def _is_credible(probes: ProbesState, site: Site, size: Array) -> Array:
@@ -108,7 +112,7 @@ def _inert(probes: ProbesState, site: Site, size: Array, eps: float) -> Array:
 
 def _step_again(
     probes: ProbesState, site: Site, probe: Point, travel: Array, adopted: Array
-) -> tuple[ProbesState, Site, Array]:
+) -> tuple[ProbesState, Array]:
     """A short step that took nearly all the gain confirms the curvature, which then serves again."""
     assert probes.s is not None
     x, parts = site.point.x, matmul(probes.s, probe.g)
@@ -116,7 +120,7 @@ def _step_again(
     far = (abs(s) > SMALL * (abs(x) + travel)) & ((site.stiffness * s) ** 2 > site.usual)
     confirmed = adopted & ~(probes.concave | jnp.any(far)) & (gain <= SMALL * probes.gain)
     again = probes._replace(goal=probe.x - matmul(parts, probes.s), gain=gain)
-    return *select(confirmed, (again, site._replace(point=probe)), (probes, site)), confirmed
+    return select(confirmed, again, probes), confirmed
 
 
 def examine(
@@ -141,14 +145,21 @@ def examine(
     # A trial on a ray. Where f is too coarse to show a gain, a halved slope does.
     s, rise, margin = probe.x - base.x, probe.f - base.f, where(returning, site.blur, noise)
     slope, end_slope = sums(base.g * s, probe.g * s)
-    higher, spent = rise > margin, state.trials >= MAX_TRIALS
-    flattened = descending & ~(higher | state.repeated) & (2 * abs(end_slope) < -slope)
+    higher, spent = rise > site.blur, state.trials >= MAX_TRIALS
+    flattened = (
+        descending
+        & ~(higher | state.repeated)
+        & (rise <= site.fall)
+        & (2 * abs(end_slope) < -slope)
+    )
+    lower = rise < -noise  # the engine keeps such a point as its best, so the probes go on from it
     adopted = refuted = ~measuring & ((rise < -margin) | flattened)
     if is_complete(s):
-        probes, site, confirmed = _step_again(
+        probes, confirmed = _step_again(
             probes, site, probe, known.travel, descending & adopted
         )
         measured, refuted = measured | confirmed, adopted & ~confirmed
+    site = site._replace(point=select(adopted | lower, probe, base))
     x, f, _ = site.point
 
     # After a fruitless descent the method gets one more try, with what has been measured.

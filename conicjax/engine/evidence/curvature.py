@@ -18,6 +18,7 @@ from conicjax.jaxtools.module import select, where
 
 # Up to this many variables each has a probe. Beyond it, a few conjugate gradients stand in.
 COMPLETE_UP_TO, FEW_PROBES = 32, 8
+HASTY_ROUNDS, MOST_PROBES = 4, 200
 MAX_RESIZES = 5
 LONGEST = 0.1  # of a probe, as a share of the size of x
 MIX = 0.03  # an arbitrary vector's weight in a seed, so that no symmetry hides a saddle
@@ -26,7 +27,7 @@ MIX = 0.03  # an arbitrary vector's weight in a seed, so that no symmetry hides 
 class ProbesState(NamedTuple):
     s: Array | None  # in rows, the probes that showed positive curvature, scaled to s·y = 1
     y: Array  # likewise; of a few probes, only the last
-    taken: Array | None  # instead of s, for a few probes: the change of g on the way to the goal
+    residual: Array | None  # instead of s, for a few probes: the gradient at the goal
     goal: Array  # the end of Newton's step so far, moved along any negative curvature
     gain: Array
     concave: Array  # some direction is, or could not be measured
@@ -42,7 +43,7 @@ class ProbesState(NamedTuple):
         return cls(
             s=rows if is_complete(x) else None,
             y=rows,
-            taken=None if is_complete(x) else jnp.zeros_like(x),
+            residual=None if is_complete(x) else jnp.zeros_like(x),
             goal=x,
             gain=zero,
             concave=no,
@@ -73,11 +74,13 @@ def is_complete(x: Array) -> bool:
     return x.size <= COMPLETE_UP_TO
 
 
-def _read(state: ProbesState, site: Site, probe: Point, setting: Setting) -> Reading:
+def _read(
+    state: ProbesState, site: Site, probe: Point, thorough: Array, setting: Setting
+) -> Reading:
     (x, f, g), c, finite = site.point, site.stiffness, jnp.isfinite(probe.f)
     raw_s, raw_y = probe.x - x, where((site.side != 0) & finite, probe.g - g, 0)
     if state.s is None:
-        s, y, residual = raw_s, raw_y, g + state.taken
+        s, y, residual = raw_s, raw_y, where(thorough, state.residual, g)
     else:
         # Rounding has left a part along the earlier probes, which would hide a flatter direction.
         overlap, residual = matmul(state.s, raw_y), g
@@ -99,7 +102,7 @@ def _read(state: ProbesState, site: Site, probe: Point, setting: Setting) -> Rea
 
     # yᵢ² ≤ Hᵢᵢ s·y. Conjugate gradients need steady scales, so there only outliers are raised.
     shown = divide(abs(raw_y), jnp.sqrt(bend), ~crooked & (bend > error))
-    common = 1 if is_complete(x) else jnp.sqrt(jnp.maximum(divide(bend, span), 1))
+    common = 2 if is_complete(x) else 10 * jnp.sqrt(jnp.maximum(divide(bend, span), 1))
     return Reading(
         s=where(too_long, raw_s, s),
         y=where(too_long, 0, y),
@@ -107,7 +110,7 @@ def _read(state: ProbesState, site: Site, probe: Point, setting: Setting) -> Rea
         slope=where(too_long, 0, slope),
         error=error,
         span=span,
-        stiffness=where(shown > 2 * common * c, shown, c),
+        stiffness=where(shown > common * c, shown, c),
         too_long=too_long,
         crooked=crooked,
         drowned=~too_long & (abs(b) <= error + abs(raw_b - b)),
@@ -143,6 +146,7 @@ def _next_variable(
     resize: Array,
 ) -> tuple[ProbesState, Array]:
     """The state with a pair stored, and the next variable's direction, made conjugate to all."""
+    assert state.s is not None
     places = jnp.arange(seen.s.size, dtype=jnp.int32)
     row = (places == state.place).astype(seen.s.dtype)
     s, y = state.s + outer(row, pair[0]), state.y + outer(row, pair[1])
@@ -153,6 +157,14 @@ def _next_variable(
     return state._replace(s=s, y=y, place=place), seed - matmul(matmul(y, seed), s)
 
 
+def _first_residual(site: Site, thorough: Array) -> Array:
+    """g, disturbed. A thorough solve follows this residual, so there only rounding disturbs it."""
+    c, free = site.stiffness, abs(site.side)
+    g = free * site.point.g
+    size = jnp.sqrt((where(thorough, 0, jnp.sum((g / c) ** 2)) + site.rounding) / g.size)
+    return g + size * free * c * _arbitrary(g, 0)
+
+
 def _next_gradient(
     state: ProbesState,
     site: Site,
@@ -161,15 +173,15 @@ def _next_gradient(
     over: Array,
     resize: Array,
 ) -> tuple[ProbesState, Array]:
-    """The same by conjugate gradients, scaled by the stiffness, from a slightly disturbed g."""
-    (s, y), c, free = pair, seen.stiffness, abs(site.side)
-    g = free * site.point.g
-    size = jnp.sqrt((jnp.sum((g / c) ** 2) + site.rounding) / g.size)
-    residual = g + size * free * c * _arbitrary(g, 0) + state.taken
-    change = -dot(residual, s) * y
-    seed = where(resize, seen.s, -(residual + change) / c / c)
+    """The same by conjugate gradients, scaled by the stiffness."""
+    assert state.residual is not None
+    (s, y), c = pair, seen.stiffness
+    residual = state.residual - dot(state.residual, s) * y
+    seed = where(resize & seen.drowned, seen.s, -residual / c / c)
+    # They start again when the scales change, or they would never regain their conjugacy.
+    along = where(jnp.any(c != site.stiffness), 0, dot(y, seed))
     place, row = state.place + over.astype(jnp.int32), where(over & (seen.b > 0), y[None], state.y)
-    return state._replace(y=row, taken=state.taken + change, place=place), seed - dot(y, seed) * s
+    return state._replace(y=row, residual=residual, place=place), seed - along * s
 
 
 def measure(
@@ -180,8 +192,12 @@ def measure(
     Returns the state, the offset of the next probe, the stiffness, and whether all is measured.
     """
     x, n, later = site.point.x, site.point.x.size, ~first
-    state = select(first, ProbesState.blank(x), state)
-    seen = _read(state, site, probe, setting)
+    # Claims that keep being refuted show a hard problem, on which Newton's step is worth more.
+    blank, thorough = ProbesState.blank(x), rounds > HASTY_ROUNDS
+    if not is_complete(x):
+        blank = blank._replace(residual=_first_residual(site, thorough))
+    state = select(first, blank, state)
+    seen = _read(state, site, probe, thorough, setting)
     too_short = (
         seen.drowned
         & ~(state.shortened & (state.length >= 1))
@@ -201,7 +217,7 @@ def measure(
     )
     push = where(concave, push, share)
     # A direction that could not be measured may hold any gain.
-    gain = state.gain + where(lost, site.scope, share * abs(seen.slope) / 2)
+    gain = state.gain + where(lost, site.scope, push * abs(seen.slope) / 2)
     unit = where(convex, lax.rsqrt(bend), 0)
     pair, c = (unit * seen.s, unit * seen.y), seen.stiffness
 
@@ -211,8 +227,7 @@ def measure(
         done = state.place >= n
     else:
         state, direction = _next_gradient(state, site, seen, pair, over, resize)
-        # Claims that keep being refuted show a hard problem, on which Newton's step is worth more.
-        done = state.place >= FEW_PROBES * jnp.clip(rounds - 3, 1, 20)
+        done = state.place >= jnp.minimum(FEW_PROBES * where(thorough, rounds, 1), MOST_PROBES)
         done |= over & ~convex & (state.place > 1)
     offset = (
         divide(length * jnp.sqrt(site.usual), jnp.sqrt(jnp.sum((c * direction) ** 2))) * direction
