@@ -65,7 +65,7 @@ def test_a_solve_that_never_moved_can_be_drawn(start):
     cj.plot.convergence(result, left)
     cj.plot.path(valley, result, right, args=-3.0)
     figure.draw_without_rendering()
-    assert len(right.lines[0].get_xdata()) == 1
+    assert len(np.unique(right.lines[0].get_xdata())) == 1
 
 
 def test_heatmap_puts_the_first_axis_across_and_greys_failures(ax):

@@ -110,11 +110,12 @@ class Engine(Module, Generic[M]):
             num_evals=zero,
             history=history,
         )
+        fixed = lax.stop_gradient(x)
         return EngineState(
             summary=summary,
             method=self.method.init(x),
-            termination=self.stopping.init(x, early=is_complete(x)),
-            evidence=EvidenceState.blank(x),
+            termination=self.stopping.init(fixed, early=is_complete(x)),
+            evidence=EvidenceState.blank(fixed),
             initial_value=jnp.full((), jnp.inf, x.dtype),
             inset=None if box is None else jnp.zeros_like(x, bool),
         )
@@ -185,7 +186,7 @@ class Engine(Module, Generic[M]):
         unproven = status == int(Status.PRECISION_LIMIT)
         if not has_gtol:
             unproven |= (status == int(Status.CONVERGED)) & (arrived | self.stopping.is_default)
-        stepped = ~first & (info.stepped | arrived)
+        stepped = ~first & (info.stepped | (arrived if has_gtol else arrived & lower))
         state = state.replace(method=method, termination=termination, initial_value=initial_value)
         return state, Outcome(
             status=status, unproven=unproven, first=first, better=better, stepped=stepped

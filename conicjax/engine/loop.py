@@ -31,7 +31,7 @@ class Loop(Module):
     def build(
         cls, objective: Objective, method: Method, options: Options, cost: float | None = None
     ) -> "Loop":
-        """`cost` stands in for the objective's, so that a state keeps the shape that it began with."""
+        """`cost` stands in for the objective's, so that a state keeps its first shape."""
         cost = objective.cost if cost is None else cost
         dtype = objective.blank_outputs().value.dtype
         engine = make_engine(method.for_cost(cost), options, objective.layout, dtype)

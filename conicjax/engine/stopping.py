@@ -59,6 +59,11 @@ def tolerance(eps: float) -> float:
     return max(min(math.sqrt(eps), 1e-5), eps)
 
 
+def has_vanished(size: Array, past: Array, fall: Array, eps: float) -> Array:
+    """Whether a value of f counts as 0: size < min(τ² past, τ^3.5 fall), past = Σ Hᵢᵢ travelᵢ²."""
+    return size < jnp.minimum(tolerance(eps) ** 2 * past, tolerance(eps) ** 3.5 * fall)
+
+
 class Stopping(Module):
     x_eps: float = static()  # the relative spacing of x
     gtol: Array | None = None
@@ -86,29 +91,38 @@ class Stopping(Module):
         return ~(abs(free) <= (0 if self.gtol is None else self.gtol))
 
     def is_negligible(
-        self, state: TerminationState, at: Point, step: Array, gain: Array, fall: Array, eps: float
+        self,
+        state: TerminationState,
+        at: Point,
+        step: Array,
+        gain: Array,
+        fall: Array,
+        eps: float,
     ) -> Array:
         """The default rule, for a step that would lower f by `gain`. Any test suffices.
 
         1. gain ≤ τ² min(|f|, fall) + ε² Σ Hᵢᵢxᵢ², the last being what the rounding of x is worth.
-        2. For a minimum of 0: |stepᵢ| ≤ slackᵢ, |f| ≤ Σ Hᵢᵢ slackᵢ² and gain ≤ τ fall, where
-           slackᵢ = τ (min(|xᵢ|, travelᵢ) + τ travelᵢ).
-        3. For a singular one, which x nears slowly: |f| + gain ≤ min(τ² Σ Hᵢᵢ travelᵢ², τ^3.5 fall).
+        2. For a minimum of 0, which shows as |f| ≤ 100 gain: gain ≤ τ fall, |f| ≤ Σ Hᵢᵢ slackᵢ²
+           and |stepᵢ| ≤ slackᵢ = τ (min(|xᵢ|, travelᵢ) + τ travelᵢ).
+        3. For such a minimum that is singular, and is neared slowly: |f| + gain `has_vanished`,
+           and |stepᵢ| ≤ EARLY travelᵢ.
 
         The minima keep a large constant in f or in x from easing the tests.
         """
         x, size, c, leeway = abs(at.x), abs(at.f), state.stiffness, state.leeway
-        tau, tau_f = leeway * tolerance(self.x_eps), tolerance(eps)
-        slack = tau * (jnp.minimum(x, state.travel) + tau * state.travel) + 2 * self.x_eps * x
-        longs, rounding, worth, past = sums(
-            count(abs(step) > slack, x),
+        tau, step = leeway * tolerance(self.x_eps), abs(step) - 2 * self.x_eps * x
+        slack = tau * (jnp.minimum(x, state.travel) + tau * state.travel)
+        beyond_slack, beyond_travel, rounding, worth, past = sums(
+            count(step > slack, x),
+            count(step > EARLY * state.travel, x),
             (eps * c * x) ** 2,
             (c * slack) ** 2,
-            (tau_f * c * state.travel) ** 2,
+            (c * state.travel) ** 2,
         )
-        small = gain <= leeway * (leeway * tau_f**2 * jnp.minimum(size, fall) + rounding)
-        short = (longs == 0) & (size <= worth) & (gain <= tau * fall)
-        return small | short | (size + gain <= jnp.minimum(leeway * past, tau_f**3.5 * fall))
+        small = gain <= leeway * (leeway * tolerance(eps) ** 2 * jnp.minimum(size, fall) + rounding)
+        short = (beyond_slack == 0) & (size <= worth) & (gain <= tau * fall)
+        singular = (beyond_travel == 0) & has_vanished(size + gain, leeway * past, fall, eps)
+        return small | ((size <= 100 * gain) & (short | singular))
 
     def judge(
         self, state: TerminationState, turn: Turn, setting: Setting
@@ -119,21 +133,22 @@ class Stopping(Module):
         step, top = turn.next_x - new.x, float(jnp.finfo(s.dtype).max)
         far, huge = (
             abs(s) > math.sqrt(self.x_eps) * (abs(new.x) + state.travel),
-            abs(new.x) > math.sqrt(top),
+            abs(new.x) > top**0.49,
         )
         b, slope, steepness, gain, moved, beyond = sums(
             s * y, s * old.g, g, g * abs(step), count(far, s), count(huge, s)
         )
 
         # yᵢ² ≤ Hᵢᵢ s·y by Cauchy and Schwarz, whatever the method's matrix believes.
+        fell = stepped & (new.f < state.level - 4 * setting.eps * abs(old.f))
         curved, own = stepped & (b > 0) & (b < top), root(b)
         kept = jnp.minimum(KEPT * state.stiffness, divide(STALE * own, abs(s), s != 0, top))
+        kept = where(fell, kept, state.stiffness)
         stiffness = where(curved, jnp.maximum(kept, divide(abs(y), own)), state.stiffness)
         # The curvature over a crooked step says nothing of that at its end.
         misfit = abs(where(stepped, new.f, old.f) - old.f - slope - b / 2)
         noise = abs(new.f) * jnp.minimum(0.01 + 3 * jnp.sqrt(divide(state.rounding, abs(new.f))), 1)
         crooked = stepped & (moved > 0) & (misfit > CROOKED * abs(b) + noise)
-        fell = stepped & (new.f < state.level - 4 * setting.eps * abs(old.f))
         progress = fell | (stepped & (steepness < SHRINKING * state.least_gradient))
         idle = state.idle + stepped.astype(jnp.int32) * where(moved > 0, jnp.int32(1), TINY_STEP)
         state = state._replace(
@@ -154,7 +169,7 @@ class Stopping(Module):
             met |= max_abs(s) <= self.xtol * max_abs(new.x)
         if self.ftol is not None:
             met |= abs(old.f - new.f) <= self.ftol * abs(old.f)
-        # f nears the end of the range, or x² has left it and f has fallen below −|f at the start|.
+        # f nears the end of the range, or x² does and f has fallen below −|f at the start|.
         runaway = (new.f < -(top**0.9)) | ((beyond > 0) & (turn.fall > 2 * abs(new.f + turn.fall)))
         stuck = turn.stalled | (state.idle >= PATIENCE)
         status = where(stuck, jnp.int32(Status.PRECISION_LIMIT), Status.RUNNING)

@@ -139,11 +139,11 @@ def _operations(jaxpr: "Jaxpr", overhead: int = 0) -> float:
             each = [_operations(part, _DISPATCH if trips else overhead) for part in inner]
             total += (trips or 1) * (max(each) if name == "cond" else sum(each))
         elif name == "dot_general":
-            shape = equation.invars[0].aval.shape  # type: ignore[union-attr]
+            shape = _shape(equation.invars[0])
             summed = math.prod(shape[axis] for axis in params["dimension_numbers"][0][0])
             total += _size(equation.outvars) * summed
         elif name in _FACTORISATIONS:
-            total += size * equation.invars[0].aval.shape[-1]  # type: ignore[union-attr]
+            total += size * _shape(equation.invars[0])[-1]
         else:
             total += size * (_ELEMENTARY if name in _FUNCTIONS else 1) + overhead
     return total
@@ -153,8 +153,12 @@ def _is_literal(atom: object) -> bool:
     return hasattr(atom, "val")
 
 
+def _shape(variable: Any) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
+
+
 def _size(variables: Iterable[Any]) -> int:
-    return sum(math.prod(getattr(variable.aval, "shape", ())) for variable in variables)
+    return sum(math.prod(_shape(variable)) for variable in variables)
 
 
 def trace(function: Callable[..., Any], *args: object) -> TracedFunction:

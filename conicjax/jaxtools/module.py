@@ -37,15 +37,15 @@ class Module:
 
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
     """`jnp.where`, traced as one equation in place of three or four where the types allow."""
-    values = [int(v) if isinstance(v, enum.IntEnum) else v for v in (if_true, if_false)]
+    values = a, b = [int(v) if isinstance(v, enum.IntEnum) else v for v in (if_true, if_false)]
     types = {jax.typeof(v) for v in values if isinstance(v, Array)}
     if len(types) != 1 or not isinstance(condition, Array) or condition.dtype != bool:
-        return jnp.where(condition, *values)
+        return jnp.where(condition, a, b)
     like = types.pop()
     fits = all(isinstance(v, Array) or _is_literal_for(v, like.dtype) for v in values)
     plain = not like.weak_type and like.sharding.mesh.empty and condition.shape in ((), like.shape)
     if not (fits and plain):
-        return jnp.where(condition, *values)
+        return jnp.where(condition, a, b)
     return lax.select(condition, *(v if isinstance(v, Array) else _filled(v, like) for v in values))
 
 

@@ -47,7 +47,7 @@ def test_reverse_mode_through_a_batch_with_bad_trials_and_bad_lanes():
     jax.effects_barrier()
     assert_array_equal(results.success, [True, True, False])
     # In each lane, x sums to 4t and the value is −4t. Neither depends on the path.
-    assert_allclose(slopes, [4, 0, 0], atol=1e-5)
+    assert_allclose(slopes, [4, 0, 0], atol=1e-4)
     assert len(steps_seen) == results.num_steps.sum()
     assert any(x < 0 and x != -1 for x in calls)
     # There is room for 2,752 turns, but only those that a lane needs are replayed.

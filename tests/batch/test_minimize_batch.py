@@ -150,7 +150,7 @@ def test_a_slow_problem_delays_no_other_and_progress_counts(capsys):
         evaluated.clear()
         args, axes = np.arange(5), (None, 0)
         result = cj.minimize_batch(
-            fun, [-3.0, -3.0], args, "bfgs", in_axes=axes, lanes=2, progress=True
+            fun, [-3.0, -3.0], args, "bfgs", in_axes=axes, lanes=2, progress=True, gtol=1e-8
         )
         jax.effects_barrier()
         assert capsys.readouterr().err.splitlines() == [

@@ -11,7 +11,7 @@ import conicjax as cj
 from conicjax.core.method import Point
 from conicjax.curvature.base import Move
 from conicjax.curvature.corrections import corrected_pair, value_factor
-from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
+from conicjax.curvature.diagonal import MEASURED_STEPS, Diagonal, guess_diagonal, learn_diagonal
 from conicjax.curvature.storage import DenseStorage, LimitedStorage, SecantPair
 
 seeds = st.integers(0, 2**31)
@@ -79,16 +79,18 @@ def test_the_diagonal_learns_a_separable_hessian(wary):
     diagonal = guess_diagonal(jnp.ones(20), jnp.ones(20))
     for _ in range(60):
         s = rng.normal(size=20) / np.sqrt(hessian)
-        diagonal = learn_diagonal(diagonal, SecantPair(s, hessian * s, s @ (hessian * s)), wary)
+        diagonal = learn_diagonal(diagonal, SecantPair(s, hessian * s, s @ (hessian * s)), s, wary)
     np.testing.assert_allclose(diagonal.d * hessian, 1, rtol=0.01)
 
 
 def test_a_diagonal_that_is_only_noise_is_flattened():
     rng = np.random.default_rng(0)
-    diagonal = Diagonal(jnp.exp(0.2 * rng.normal(size=500)), jnp.zeros(()))
+    diagonal = Diagonal(
+        jnp.exp(0.2 * rng.normal(size=500)), jnp.zeros(()), jnp.float64(MEASURED_STEPS)
+    )
     for s in rng.normal(size=(10, 500)):
         y = 2.5 * s - np.roll(s, 1) - np.roll(s, -1)
-        diagonal = learn_diagonal(diagonal, SecantPair(s, y, s @ y), wary=True)
+        diagonal = learn_diagonal(diagonal, SecantPair(s, y, s @ y), s, wary=True)
     assert np.std(np.log(diagonal.d)) < 0.03
 
 
@@ -108,7 +110,9 @@ def test_a_conic_is_recognised(strength):
     counts = []
     for seed in range(9):
         problem = cj.problems.random_conic(10, strength=strength, seed=seed)
-        result = cj.minimize(problem.fun, problem.x0, problem.args, history=True, max_steps=300)
+        result = cj.minimize(
+            problem.fun, problem.x0, problem.args, gtol=0.0, history=True, max_steps=300
+        )
         error = np.linalg.norm(result.history.x - problem.minimiser, axis=1)
         assert result.success
         counts.append(result.history.num_evals[np.argmax(error < 1e-6 * error[0])])

@@ -87,13 +87,18 @@ class DifferenceEngine(Engine[M]):
         )
         return DifferenceEngineState(**vars(state), differences=own)
 
-    def ask(self, state: DifferenceEngineState[M]) -> Array:
+    def ask(self, state: EngineState[M]) -> Array:
+        assert isinstance(state, DifferenceEngineState)
         own, prober = state.differences, self.prober
         probe = jnp.where(_checking_noise(own), self._sample(own), prober.ask(own.estimate))
         probing = is_running(state) & (_checking_noise(own) | ~own.estimate.is_complete)
         return jnp.where(probing, prober.box.project(self.layout.round(probe)), super().ask(state))
 
-    def tell(
+    def tell(self, state: EngineState[M], raw: Point, outputs: Outputs) -> EngineState[M]:
+        assert isinstance(state, DifferenceEngineState)
+        return self._take(state, raw, outputs)
+
+    def _take(
         self, state: DifferenceEngineState[M], raw: Point, outputs: Outputs
     ) -> DifferenceEngineState[M]:
         own, running = state.differences, is_running(state)
@@ -177,7 +182,7 @@ class DifferenceEngine(Engine[M]):
     def _deliver(
         self, state: DifferenceEngineState[M], guessed: Array, claim: Array
     ) -> DifferenceEngineState[M]:
-        """Tell the method of a point with its gradient. `claim` is an ending that stood its check."""
+        """Tell the method of a point with its gradient. `claim` has stood a noise check."""
         own, best = state.differences, state.summary.best
         estimate, raw = own.estimate, own.estimate.point
         engine = self.replace(setting=self._noisy_setting(own))
@@ -199,6 +204,7 @@ class DifferenceEngine(Engine[M]):
             best=select(outcome.better & ~guessed, estimate, own.best),
             noise_check=own.noise_check._replace(held=held, taken=jnp.zeros_like(held)),
         )
+        assert isinstance(after, DifferenceEngineState)
         # `tell` applies the limits afresh.
         return after.replace(summary=summary._replace(status=outcome.status), differences=own)
 
@@ -210,7 +216,7 @@ class DifferenceEngine(Engine[M]):
         guessed: Array,
         claim: Array,
     ) -> tuple[Array, Outcome]:
-        """The ending to hold back for a noise check, or RUNNING; and what is left of the outcome."""
+        """The ending to hold back for a noise check, or RUNNING; and the outcome without it."""
         own, old, status = state.differences, state.method.point, outcome.status
         estimate, point = own.estimate, own.estimate.point
         # Two more signs count as an ending: every slope is within its error, or forward

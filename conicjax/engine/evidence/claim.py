@@ -8,7 +8,6 @@ plateau from a minimum. A lower value on any of these rays refutes the claim, an
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from conicjax.core.linalg import dot, matmul, sums
@@ -71,7 +70,7 @@ def _is_settled(
     """Whether Newton's step meets the default rule."""
     x = site.point.x
     # A few probes leave a gain that the method would take long over, so they are asked for less.
-    leeway = np.asarray(1 if is_complete(x) else tolerance(eps) ** -0.25, x.dtype)
+    leeway = jnp.asarray(1 if is_complete(x) else tolerance(eps) ** -0.25, x.dtype)
     known = known._replace(leeway=leeway)
     negligible = stopping.is_negligible(
         known, site.point, probes.goal - x, probes.gain, site.fall, eps
@@ -87,9 +86,12 @@ def _is_rounding(probes: ProbesState, site: Site, noise: Array, eps: float) -> A
     allowed = CLEAR * (site.rounding + noise)
     if is_complete(probes.goal):  # a few probes give only a lower bound on the gain
         allowed += jnp.minimum(
-            2 * site.blur + CLEAR * site.height * eps**0.5, SMALL / 3 * abs(site.point.f)
+            4 * site.blur + CLEAR * site.height * eps**0.5, SMALL / 3 * abs(site.point.f)
         )
-    return site.vanished | (probes.gain <= allowed)
+    nearly_zero = (abs(site.point.f) <= CLEAR**2 * site.rounding) & (
+        site.point.f < SMALL * site.fall
+    )
+    return site.vanished | ((nearly_zero & (probes.gain < site.scope)) | (probes.gain <= allowed))
 
 
 def _is_credible(probes: ProbesState, site: Site, size: Array) -> Array:
@@ -106,14 +108,14 @@ def _is_credible(probes: ProbesState, site: Site, size: Array) -> Array:
 
 def _inert(probes: ProbesState, site: Site, size: Array, eps: float) -> Array:
     """The variables that have ceased to matter: Hᵢᵢ sizeᵢ²/2 + |gᵢ| sizeᵢ < √ε height."""
-    effect = jnp.sum((probes.y * size) ** 2, axis=0) / 2 + abs(site.point.g) * size
+    effect = jnp.sum((probes.y * size[None]) ** 2, axis=0) / 2 + abs(site.point.g) * size
     return (site.side * size != 0) & (effect < eps**0.5 * site.height)
 
 
 def _step_again(
     probes: ProbesState, site: Site, probe: Point, travel: Array, adopted: Array
 ) -> tuple[ProbesState, Array]:
-    """A short step that took nearly all the gain confirms the curvature, which then serves again."""
+    """A short step that took nearly all the gain confirms the curvature, which serves again."""
     assert probes.s is not None
     x, parts = site.point.x, matmul(probes.s, probe.g)
     s, gain = probe.x - x, dot(parts, parts) / 2
@@ -154,10 +156,11 @@ def examine(
     )
     lower = rise < -noise  # the engine keeps such a point as its best, so the probes go on from it
     adopted = refuted = ~measuring & ((rise < -margin) | flattened)
+    # Probes that lowered f by more than the curvature promised have contradicted it.
+    belied = measured & ~first & (state.claimed_f - base.f > 2 * probes.gain + noise)
+    probes = probes._replace(concave=probes.concave | belied)
     if is_complete(s):
-        probes, confirmed = _step_again(
-            probes, site, probe, known.travel, descending & adopted
-        )
+        probes, confirmed = _step_again(probes, site, probe, known.travel, descending & adopted)
         measured, refuted = measured | confirmed, adopted & ~confirmed
     site = site._replace(point=select(adopted | lower, probe, base))
     x, f, _ = site.point

@@ -80,6 +80,7 @@ def _read(
     (x, f, g), c, finite = site.point, site.stiffness, jnp.isfinite(probe.f)
     raw_s, raw_y = probe.x - x, where((site.side != 0) & finite, probe.g - g, 0)
     if state.s is None:
+        assert state.residual is not None
         s, y, residual = raw_s, raw_y, where(thorough, state.residual, g)
     else:
         # Rounding has left a part along the earlier probes, which would hide a flatter direction.
@@ -124,8 +125,10 @@ def _new_length(state: ProbesState, site: Site, seen: Reading, eps: float) -> Ar
     longer = state.length * where(
         state.shortened, stride**0.5, jnp.minimum(jnp.maximum(wanted, 10), stride**2)
     )
-    # A probe that was too long and straight has corrected the scales, which is enough.
-    shorter = where(seen.crooked | (not is_complete(seen.s)), state.length / stride, state.length)
+    # A probe that was too long and straight has corrected the scales, which is most of the cure.
+    shorter = where(
+        seen.crooked | (not is_complete(seen.s)), state.length / stride, state.length / 2
+    )
     shorter = where(state.length > 1, jnp.sqrt(state.length), shorter)
     longest = 2 * LONGEST * jnp.sqrt(site.scope / site.usual)
     return jnp.minimum(where(seen.too_long, shorter, longer), longest)
@@ -205,7 +208,7 @@ def measure(
     )
     resize = later & (seen.too_long | too_short) & (state.resizes < MAX_RESIZES)
     over = later & ~resize
-    lost = over & (seen.too_long | (seen.drowned & (state.length < 1)))
+    lost = over & (seen.too_long | (seen.drowned & state.shortened & (state.length < 1)))
     convex = over & ~seen.drowned & (seen.b > 0)
     concave = over & ~lost & ~convex & (~seen.drowned | seen.sloping)
 
@@ -234,7 +237,7 @@ def measure(
     )
     if is_complete(x):
         # Σ yyᵀ is H, whose own entries may be out of range.
-        measured = c * jnp.sqrt(jnp.sum((state.y / c) ** 2, axis=0))
+        measured = c * jnp.sqrt(jnp.sum((state.y / c[None]) ** 2, axis=0))
         c = where(done, where(gain < site.scope, measured, 0), c)
     state = state._replace(
         goal=state.goal + where(seen.slope > 0, -push, push) * seen.s,

@@ -7,7 +7,7 @@ from jax import Array
 
 from conicjax.core.linalg import divide, sums
 from conicjax.core.method import Point, Setting
-from conicjax.engine.stopping import TerminationState
+from conicjax.engine.stopping import TerminationState, count, has_vanished
 from conicjax.jaxtools.module import where
 
 CLEAR = 30.0  # a measurement counts if it is this many times its rounding error
@@ -34,8 +34,9 @@ def survey_site(
     (x, f, g), c, eps, limits = point, known.stiffness, setting.eps, jnp.finfo(point.x.dtype)
     least, most, size, shown = float(limits.tiny) / eps, float(limits.max) * eps, abs(f), c > 0
     height = jnp.minimum(size, fall)
-    own, past = sums(where(shown, (c * x) ** 2, abs(g * x)), (c * known.travel) ** 2)
-    scope = height + own
+    sized = count(abs(x) > eps**0.25 * known.travel, x)
+    own, past, sized = sums(where(shown, (c * x) ** 2, abs(g * x)), (c * known.travel) ** 2, sized)
+    scope = height + own + setting.gradient_noise / eps**0.5
     scope = where(scope > 0, jnp.maximum(scope, least / eps), where(size > 0, size, 1))
     scope = jnp.minimum(scope, most)
 
@@ -51,7 +52,9 @@ def survey_site(
 
     rounding = max(eps, x_eps) ** 2 * scope + setting.gradient_noise
     # Where x and f have both gone to 0, f may still round as it did on the way.
-    wider = where(scope < eps * fall, jnp.minimum(scope + eps**0.5 * past, most), scope)
+    wider = where(
+        (sized == 0) & (scope < eps * fall), jnp.minimum(scope + eps**0.5 * past, most), scope
+    )
     return Site(
         point=point,
         stiffness=where(shown, c, guess),
@@ -62,5 +65,5 @@ def survey_site(
         rounding=rounding,
         usual=jnp.sqrt(rounding / scope) * wider,
         blur=setting.replace(rounding=rounding).noise(f) + rounding,
-        vanished=size < jnp.minimum(eps**1.5 * past + least, eps**1.5 * fall),
+        vanished=has_vanished(size, past, fall, eps) | ((size < least) & (fall > 0)),
     )

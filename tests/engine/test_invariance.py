@@ -1,0 +1,61 @@
+"""What should hold of any problem, under default options."""
+
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+import conicjax as cj
+
+N = 5
+SEEDS = st.integers(0, 2**31)
+
+
+def disguised(x, matrix, centre, units, order, factor, offset):
+    """Strictly convex and far from quadratic, with its minimiser at `centre`."""
+    z = matrix @ (x[order] / units - centre)
+    return factor * (offset + jnp.sum(jnp.exp(z) - z + jnp.sqrt(1 + z**2)))
+
+
+def solve(seed, units=1.0, order=None, factor=1.0, offset=0.0, start=None):
+    """The result, the error of each variable, and the fall of f, both in the plain units."""
+    rng = np.random.default_rng(seed)
+    rotations = np.linalg.qr(rng.normal(size=(2, N, N)))[0]
+    matrix = rotations[0] * np.logspace(0, -2, N) @ rotations[1]
+    centre, plain_start = rng.normal(size=N), rng.normal(size=N) * (seed % 2)
+    order, units = np.arange(N) if order is None else np.array(order), units * np.ones(N)
+    start = (plain_start * units)[np.argsort(order)] if start is None else start
+    args = (matrix, centre, units, order, factor, offset)
+    result = cj.minimize(disguised, start, args)
+    fall = (disguised(start, *args) - result.value) / factor
+    return result, np.abs(result.x[order] / units - centre), fall
+
+
+def assert_found(result, errors, _):
+    assert result.success
+    assert errors.max() < 1e-5
+
+
+@given(SEEDS, st.lists(st.floats(-12, 12), min_size=N, max_size=N))
+def test_the_variables_units_do_not_matter(seed, powers):
+    assert_found(*solve(seed, units=10 ** np.array(powers)))
+
+
+@given(SEEDS, st.floats(-30, 30), st.sampled_from([0.0, -10.0, 1e4, -1e9, 1e13]))
+def test_a_factor_or_an_offset_on_f_does_not_matter(seed, power, offset):
+    assert_found(*solve(seed, factor=10**power, offset=offset))
+
+
+@given(SEEDS, st.permutations(range(N)))
+def test_the_order_of_the_variables_does_not_matter(seed, order):
+    assert_found(*solve(seed, units=np.logspace(-6, 9, N), order=order))
+
+
+@given(SEEDS, st.floats(0, 10))
+def test_solving_again_from_a_success_gains_nothing(seed, spread):
+    units = np.logspace(-spread, spread, N)
+    first, _, _ = solve(seed, units)
+    again, errors, fall = solve(seed, units, start=np.asarray(first.x))
+    assert first.success
+    assert_found(again, errors, fall)
+    assert fall < 1e-13
