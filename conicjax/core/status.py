@@ -40,7 +40,7 @@ _MESSAGES = {
     ),
     Status.SEARCH_FAILED: (
         "No lower point was found, yet x does not look like a minimiser. "
-        "Check the gradient, and that fun is smooth."
+        "Check the gradient, that fun is smooth, and that every variable still affects it."
     ),
     Status.UNBOUNDED: (
         "The value kept falling as x ran out of range. Check the sign of fun, or add bounds."

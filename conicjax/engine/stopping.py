@@ -21,13 +21,16 @@ KEPT, STALE = 0.9, 10.0
 CROOKED = 0.1
 # This stands in for τ in the first claim: from there, Newton's steps finish sooner.
 EARLY = 1e-3
+VANISHING = 0.01  # a step that would take this share of f shows that f is going to 0
+# The powers of the dtype's largest number at which x, whose square must fit, and f have escaped.
+X_EDGE, F_EDGE = 0.49, 0.9
 
 
 class TerminationState(NamedTuple):
     start: Array
     travel: Array  # the largest |x − start| of each variable so far
     stiffness: Array  # √Hᵢᵢ as far as the steps have shown it, or 0
-    rounding: Array  # the N of `curvature_probes.Site` when a claim was last in doubt, or 0
+    rounding: Array  # the N of `evidence.site.Site` when a claim was last in doubt, or 0
     leeway: Array  # the factor on τ for the next claim; it shrinks with each one that is refuted
     level: Array  # f at the last progress
     least_gradient: Array  # Σ|g|, since f last fell
@@ -102,7 +105,7 @@ class Stopping(Module):
         """The default rule, for a step that would lower f by `gain`. Any test suffices.
 
         1. gain ≤ τ² min(|f|, fall) + ε² Σ Hᵢᵢxᵢ², the last being what the rounding of x is worth.
-        2. For a minimum of 0, which shows as |f| ≤ 100 gain: gain ≤ τ fall, |f| ≤ Σ Hᵢᵢ slackᵢ²
+        2. For a minimum of 0, where gain ≥ VANISHING |f|: gain ≤ τ fall, |f| ≤ Σ Hᵢᵢ slackᵢ²
            and |stepᵢ| ≤ slackᵢ = τ (min(|xᵢ|, travelᵢ) + τ travelᵢ).
         3. For such a minimum that is singular, and is neared slowly: |f| + gain `has_vanished`,
            and |stepᵢ| ≤ EARLY travelᵢ.
@@ -122,7 +125,7 @@ class Stopping(Module):
         small = gain <= leeway * (leeway * tolerance(eps) ** 2 * jnp.minimum(size, fall) + rounding)
         short = (beyond_slack == 0) & (size <= worth) & (gain <= tau * fall)
         singular = (beyond_travel == 0) & has_vanished(size + gain, leeway * past, fall, eps)
-        return small | ((size <= 100 * gain) & (short | singular))
+        return small | ((VANISHING * size <= gain) & (short | singular))
 
     def judge(
         self, state: TerminationState, turn: Turn, setting: Setting
@@ -133,7 +136,7 @@ class Stopping(Module):
         step, top = turn.next_x - new.x, float(jnp.finfo(s.dtype).max)
         far, huge = (
             abs(s) > math.sqrt(self.x_eps) * (abs(new.x) + state.travel),
-            abs(new.x) > top**0.49,
+            abs(new.x) > top**X_EDGE,
         )
         b, slope, steepness, gain, moved, beyond = sums(
             s * y, s * old.g, g, g * abs(step), count(far, s), count(huge, s)
@@ -147,7 +150,9 @@ class Stopping(Module):
         stiffness = where(curved, jnp.maximum(kept, divide(abs(y), own)), state.stiffness)
         # The curvature over a crooked step says nothing of that at its end.
         misfit = abs(where(stepped, new.f, old.f) - old.f - slope - b / 2)
-        noise = abs(new.f) * jnp.minimum(0.01 + 3 * jnp.sqrt(divide(state.rounding, abs(new.f))), 1)
+        noise = abs(new.f) * jnp.minimum(
+            CROOKED**2 + 3 * jnp.sqrt(divide(state.rounding, abs(new.f))), 1
+        )
         crooked = stepped & (moved > 0) & (misfit > CROOKED * abs(b) + noise)
         progress = fell | (stepped & (steepness < SHRINKING * state.least_gradient))
         idle = state.idle + stepped.astype(jnp.int32) * where(moved > 0, jnp.int32(1), TINY_STEP)
@@ -170,7 +175,9 @@ class Stopping(Module):
         if self.ftol is not None:
             met |= abs(old.f - new.f) <= self.ftol * abs(old.f)
         # f nears the end of the range, or x² does and f has fallen below −|f at the start|.
-        runaway = (new.f < -(top**0.9)) | ((beyond > 0) & (turn.fall > 2 * abs(new.f + turn.fall)))
+        runaway = (new.f < -(top**F_EDGE)) | (
+            (beyond > 0) & (turn.fall > 2 * abs(new.f + turn.fall))
+        )
         stuck = turn.stalled | (state.idle >= PATIENCE)
         status = where(stuck, jnp.int32(Status.PRECISION_LIMIT), Status.RUNNING)
         status = where(stepped & met, Status.CONVERGED, status)

@@ -43,7 +43,7 @@ class Auto(ProjectedDescent):
 
 
 def auto(*, initial: Any = None, exact: bool = False) -> Method:
-    """The default: whatever measures best for the problem's size. It takes bounds.
+    """The default: whatever measures best for the problem's size and cost. It takes bounds.
 
     It is BFGS over a learned diagonal, with each secant pair corrected by the values of f and by
     conjugacy with the pair before. If a search shows f to be a conic, it goes on in the collinear

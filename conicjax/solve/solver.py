@@ -55,7 +55,8 @@ def minimize(
         x0: any pytree of real or complex arrays or numbers. A list of numbers is one vector.
         args: further arguments of `fun`, of any kind.
         method: a name in `METHODS`, or what one of its factories returns.
-        gtol: stop when max|g| ≤ gtol. With no tolerance given, a rule free of units applies.
+        gtol: stop when max|g| ≤ gtol. With no tolerance given, a rule free of units applies,
+            and measured curvature must bear a success out.
         xtol: stop when a step has max|s| ≤ xtol · max|x|.
         ftol: stop when a step changes f by at most ftol · |f|.
         max_steps: the limit on accepted moves; 10,000 if neither limit is given.

@@ -123,3 +123,45 @@ def test_memory_is_linear_in_the_size_of_a_large_problem():
     x0 = jax.ShapeDtypeStruct((5000,), float)
     result = jax.eval_shape(lambda x: cj.minimize(lambda x: jnp.sum(x**4), x), x0)
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 35 * 5000
+
+
+def test_features_in_raw_units_cost_about_as_much_as_standardised_ones():
+    rng = np.random.default_rng(0)
+    standard = 1 + rng.normal(size=(300, 30))
+    counts = rng.poisson(np.exp(standard @ rng.normal(size=30) / 10))
+
+    def poisson(w, features):
+        return jnp.sum(jnp.exp(features @ w) - counts * (features @ w))
+
+    raw, plain = (
+        cj.minimize(poisson, np.zeros(30), (standard * units,))
+        for units in (np.logspace(-2, 4, 30), 1.0)
+    )
+    assert raw.value == pytest.approx(float(plain.value), rel=1e-12)
+    assert raw.num_evals < 1.3 * plain.num_evals
+
+
+def numbers_kept(fun, n):
+    result = jax.eval_shape(lambda x: cj.minimize(fun, x), jax.ShapeDtypeStruct((n,), float))
+    return sum(leaf.size for leaf in jax.tree.leaves(result.state.engine.method))
+
+
+def test_storage_is_weighed_against_the_cost_of_the_objective():
+    def fit(x):
+        return jnp.sum((jnp.ones((1000, x.size)) @ x) ** 2)
+
+    def simulate(x):
+        return jnp.sum(jax.lax.scan(lambda v, _: (jnp.tanh(v), None), x, length=50)[0])
+
+    assert numbers_kept(lambda x: jnp.sum(x**4), 500) < 30 * 500
+    assert min(numbers_kept(fit, 500), numbers_kept(simulate, 500)) > 2 * 500**2
+    assert 160 * 5000 < numbers_kept(fit, 5000) < 170 * 5000
+    assert numbers_kept(fit, 20_000) < 20 * 20_000
+
+
+def test_a_state_keeps_its_storage_when_the_data_grow():
+    solver = cj.Solver(lambda x, data: jnp.mean((data @ x - 1) ** 2))
+    few, many = (jax.ShapeDtypeStruct((rows, 300), float) for rows in (2, 2000))
+    state = jax.eval_shape(solver.init, np.zeros(300), few)
+    stepped = jax.eval_shape(solver.step, state, many)
+    assert jax.tree.map(jnp.shape, stepped) == jax.tree.map(jnp.shape, state)

@@ -1,8 +1,8 @@
 """The course of a claim that a point is a minimiser.
 
 MEASURE finds the curvature. If that shows a gain, DESCEND tries Newton's step. If it shows none,
-variables that have ceased to matter go back TO_START and then TO_ZERO, since no local test tells a
-plateau from a minimum. A lower value on any of these rays refutes the claim, and the solve goes on.
+variables that have ceased to matter go back TO_START and then TO_ZERO. A lower value on any of
+these rays refutes the claim, and the solve goes on.
 """
 
 from typing import NamedTuple
@@ -14,15 +14,15 @@ from conicjax.core.linalg import dot, matmul, sums
 from conicjax.core.method import Point, Setting
 from conicjax.core.status import Status
 from conicjax.engine.evidence.curvature import ProbesState, is_complete, measure
-from conicjax.engine.evidence.site import CLEAR, Site
+from conicjax.engine.evidence.plateau import FIRST_SHARE, inert_variables, read_way_back
+from conicjax.engine.evidence.site import CLEAR, SMALL, Site
 from conicjax.engine.stopping import Stopping, TerminationState, count, tolerance
 from conicjax.jaxtools.module import select, where
 
 MEASURE, DESCEND, TO_START, TO_ZERO = range(4)
 MAX_TRIALS = 10  # on one ray: they shorten a step 250,000 times, or find an edge to 0.4%
 MAX_ROUNDS = 60  # refuted claims, after which a solve is taken to be going nowhere
-PLATEAU = 1 / 8  # the share of the way back over which f is level on one
-SMALL = 0.01
+SHORTENING = 4  # of Newton's step, from one trial to the next
 
 
 class EvidenceState(NamedTuple):
@@ -30,7 +30,7 @@ class EvidenceState(NamedTuple):
     phase: Array
     probes: ProbesState
     share: Array  # of the ray, for the trial now asked for
-    level_to: Array  # the largest share at which f was level
+    level_to: Array  # as in `plateau.WayBack`
     trials: Array
     rounds: Array
     claimed_f: Array  # f at the last claim
@@ -88,6 +88,7 @@ def _is_rounding(probes: ProbesState, site: Site, noise: Array, eps: float) -> A
         allowed += jnp.minimum(
             4 * site.blur + CLEAR * site.height * eps**0.5, SMALL / 3 * abs(site.point.f)
         )
+    # Within a few hundred roundings of 0, Newton's step overshoots what there is to gain.
     nearly_zero = (abs(site.point.f) <= CLEAR**2 * site.rounding) & (
         site.point.f < SMALL * site.fall
     )
@@ -104,12 +105,6 @@ def _is_credible(probes: ProbesState, site: Site, size: Array) -> Array:
     # The part of g that the curvature leaves unexplained is worth little over the size of x.
     rest = g * abs(site.side) - matmul(matmul(probes.s, g), probes.y)
     return credible & (site.vanished | (dot(abs(rest), size) <= SMALL * abs(f) + site.usual))
-
-
-def _inert(probes: ProbesState, site: Site, size: Array, eps: float) -> Array:
-    """The variables that have ceased to matter: Hᵢᵢ sizeᵢ²/2 + |gᵢ| sizeᵢ < √ε height."""
-    effect = jnp.sum((probes.y * size[None]) ** 2, axis=0) / 2 + abs(site.point.g) * size
-    return (site.side * size != 0) & (effect < eps**0.5 * site.height)
 
 
 def _step_again(
@@ -175,16 +170,12 @@ def examine(
     supported |= final & _is_rounding(probes, site, noise, setting.eps)
     supported &= _is_credible(probes, site, size)
 
-    # The way back. A rise that starts at once, or no later than a quartic's, is no plateau.
-    inert = _inert(probes, site, size, setting.eps)
-    inert |= (known.start != 0) & (setting.eps**0.5 * abs(x) > abs(known.start))  # or have run away
+    inert = inert_variables(site, probes.y, size, known.start, setting.eps)
     inerts, off_zero = sums(count(inert, x), count(inert & (known.start != 0), x))
-    level_to = where(returning & ~higher, state.share, state.level_to)
-    gentle = (state.trials == 2) & (rise < jnp.minimum(margin / PLATEAU**4, SMALL * abs(f)))
-    bowl, level = higher & (gentle | (level_to == 0)), level_to == 1
-    returned = returning & ~adopted & (bowl | level | spent)
-    further = returned & level & (phase == TO_START) & (off_zero > 0)
-    granted = (supported & (inerts == 0)) | (returned & (bowl | level) & ~further)
+    back = read_way_back(site, rise, state.share, state.level_to, state.trials)
+    returned = returning & ~adopted & (back.bowl | back.level | spent)
+    further = returned & back.level & (phase == TO_START) & (off_zero > 0)
+    granted = (supported & (inerts == 0)) | (returned & (back.bowl | back.level) & ~further)
 
     rounds = state.rounds + refuted.astype(jnp.int32)
     failed = (final & ~supported) | (returned & ~further) | (rounds > MAX_ROUNDS)
@@ -195,9 +186,8 @@ def examine(
     closed, new_ray = granted | failed | refuted, measured | supported | further
 
     phase = where(further, TO_ZERO, where(supported, TO_START, where(measured, DESCEND, phase)))
-    halved = level_to + (1 - PLATEAU) * 0.5 ** (state.trials - 1).astype(f.dtype)
-    share = where(returning, halved, state.share / 4)
-    share = where(new_ray, where(phase == DESCEND, jnp.ones_like(f), PLATEAU), share)
+    share = where(returning, back.share, state.share / SHORTENING)
+    share = where(new_ray, where(phase == DESCEND, jnp.ones_like(f), FIRST_SHARE), share)
     home = where(inert, where(phase == TO_START, known.start, 0), x)
     offset = where(
         phase == MEASURE, offset, share * (where(phase == DESCEND, probes.goal, home) - x)
@@ -208,7 +198,7 @@ def examine(
             phase=phase,
             probes=probes,
             share=share,
-            level_to=where(new_ray, 0, level_to),
+            level_to=where(new_ray, 0, back.level_to),
             trials=where(new_ray, 1, state.trials + 1),
             rounds=rounds,
             claimed_f=where(first, f, state.claimed_f),

@@ -11,6 +11,7 @@ from conicjax.engine.stopping import TerminationState, count, has_vanished
 from conicjax.jaxtools.module import where
 
 CLEAR = 30.0  # a measurement counts if it is this many times its rounding error
+SMALL = 0.01  # the share of f, or of x, below which a doubt is let pass
 
 
 class Site(NamedTuple):
