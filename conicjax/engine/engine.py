@@ -11,18 +11,18 @@ from jax.typing import DTypeLike
 
 from conicjax.core.box import free_gradient, make_box
 from conicjax.core.layout import Layout
-from conicjax.core.linalg import matmul, max_abs, sums
+from conicjax.core.linalg import max_abs, sums
 from conicjax.core.method import M, Method, Point, Setting, prepare
 from conicjax.core.status import Status
 from conicjax.engine.boundary import Inset, hold_infinite_slopes, unknown_slopes
 from conicjax.engine.evidence.claim import DESCEND, EvidenceState, Finding, examine
-from conicjax.engine.evidence.curvature import is_complete
+from conicjax.engine.evidence.curvature import is_complete, with_newtons_derivative
 from conicjax.engine.evidence.site import survey_site
 from conicjax.engine.history import History, blank_history, record
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import NO_LIMIT, Options
 from conicjax.engine.stopping import Stopping, TerminationState, Turn, count
-from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.conditional import update_if
 from conicjax.jaxtools.module import Module, select, static, where
 
 
@@ -212,44 +212,44 @@ class Engine(Module, Generic[M]):
         """Hold a success back until there is evidence. The method starts anew at each probe."""
         probing = state.evidence.is_open & (outcome.status == int(Status.RUNNING))
         due = is_running(state) & (probing | outcome.unproven)
+        best = hold_infinite_slopes(self.setting.box, state.summary.best)
         nothing = Finding(
             state.evidence, state.termination, outcome.status, point.x, jnp.zeros((), bool)
         )
-        found = only_if(due, lambda: self._examine(state, point, outcome), nothing)
+        seen = lax.stop_gradient((best, point, state.method.point.f, state.initial_value))
+        found = update_if(
+            due, lambda old: self._examine(old, outcome.better, *seen), lax.stop_gradient(nothing)
+        )
+        base = select(found.adopted | outcome.better, point, best)
+        target = with_newtons_derivative(found.target, base, found.evidence.probes.s)
+        target = target if self.setting.box is None else self.setting.box.project(target)
 
         evidence, adopted = found.evidence, found.adopted
         goes_on = adopted & ~evidence.is_open & (found.status == int(Status.RUNNING))
         doubted = evidence.is_open & (evidence.phase == DESCEND)
-        method = select(
-            due & ~goes_on, self.method.rebase(state.method, found.target), state.method
-        )
+        method = select(due & ~goes_on, self.method.rebase(state.method, target), state.method)
         method = self.method.rescale(method, found.termination.stiffness, doubted)
         state = state.replace(method=method, termination=found.termination, evidence=evidence)
         better, stepped = outcome.better | adopted, outcome.stepped | adopted
         return state, outcome._replace(status=found.status, better=better, stepped=stepped)
 
-    def _examine(self, state: EngineState[M], point: Point, outcome: Outcome) -> Finding:
-        setting, known, first = self.setting, state.termination, ~state.evidence.is_open
-        best = hold_infinite_slopes(setting.box, state.summary.best)
-        live = select(first & outcome.better, point, best)
-        base, probe, iterate_f, first_f = lax.stop_gradient(
-            (live, point, state.method.point.f, state.initial_value)
-        )
+    def _examine(
+        self,
+        old: Finding,
+        better: Array,
+        best: Point,
+        point: Point,
+        iterate_f: Array,
+        first_f: Array,
+    ) -> Finding:
+        setting, known = lax.stop_gradient(self.setting), old.termination
+        first = ~old.evidence.is_open
+        base = select(first & better, point, best)
         # What the steps have shown holds at the iterate, not at a much lower trial elsewhere.
         astray = first & (iterate_f > base.f + abs(base.f))
         known = known._replace(stiffness=where(astray, 0, known.stiffness))
         site = survey_site(base, first_f - base.f, known, setting, self.stopping.x_eps)
-        found = examine(state.evidence, outcome.status, site, probe, self.stopping, known, setting)
-
-        # A zero, through which an unrolled derivative follows Newton's step.
-        x, g = select(
-            found.adopted | outcome.better,
-            (point.x - probe.x, point.g - probe.g),
-            (live.x - base.x, live.g - base.g),
-        )
-        rows = found.evidence.probes.s
-        target = found.target + (x if rows is None else x - matmul(matmul(rows, g), rows))
-        return found._replace(target=target if setting.box is None else setting.box.project(target))
+        return examine(old.evidence, old.status, site, point, self.stopping, known, setting)
 
     def _record(
         self, state: EngineState[M], raw: Point, outputs: Outputs, outcome: Outcome

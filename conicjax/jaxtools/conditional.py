@@ -40,3 +40,15 @@ def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(
         anywhere, lambda: select(_split(condition)[1], compute(), otherwise), lambda: otherwise
     )
+
+
+def update_if(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """`only_if` for a large state, which a `cond` would copy even when it does nothing.
+
+    It is a loop of at most one pass, so no derivative may pass through it.
+    """
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros((), bool), select(_split(condition)[1], update(carry[1]), carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (in_any_lane(condition), state))[1]

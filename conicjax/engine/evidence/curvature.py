@@ -5,8 +5,9 @@ its gain is Σ (g·s)²/2b. Each probe is sized to its own b, so a flat valley i
 a steep one, which a Hessian by differences could not do.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -248,3 +249,15 @@ def measure(
         shortened=resize & ((seen.too_long & seen.crooked) | state.shortened),
     )
     return state, offset, c, done
+
+
+@jax.custom_jvp
+def with_newtons_derivative(target: Array, base: Point, s: Array | None) -> Array:
+    """The target, with the derivative of Newton's step from the base, for an unrolled solve."""
+    return target
+
+
+@with_newtons_derivative.defjvp
+def _newtons_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (target, _, s), (x, _, g) = primals, tangents[1]
+    return target, x if s is None else x - matmul(matmul(s, g), s)
