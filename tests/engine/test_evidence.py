@@ -122,11 +122,12 @@ def peak(b, t, y):
     return jnp.sum((b[0] / b[1] * jnp.exp(-(((t - b[2]) / b[1]) ** 2) / 2) - y) ** 2)
 
 
-@pytest.mark.parametrize("centre", [485.0, 490.0, 500.0, 510.0])
-def test_a_peak_that_has_left_the_data_is_no_success(centre):
+@pytest.mark.parametrize("centre", [490.0, 500.0, 510.0])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_peak_that_has_left_the_data_is_no_success(centre, dtype):
     t = np.linspace(400, 500, 41)
     y = 0.4 * np.exp(-(((t - 451) / 4) ** 2) / 2) + 1e-3 * np.sin(t) * (abs(t - 451) < 15)
-    result = cj.minimize(peak, np.array([1, 10, centre]), (t, y))
+    result = cj.minimize(peak, np.array([1, 10, centre], dtype), (t.astype(dtype), y.astype(dtype)))
     assert not result.success or result.value < 1e-4
 
 

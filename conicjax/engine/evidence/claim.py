@@ -170,12 +170,15 @@ def examine(
     supported |= final & _is_rounding(probes, site, noise, setting.eps)
     supported &= _is_credible(probes, site, size)
 
-    inert = inert_variables(site, probes.y, size, known.start, setting.eps)
-    inerts, off_zero = sums(count(inert, x), count(inert & (known.start != 0), x))
+    inert, lapsed = inert_variables(site, probes.y, size, known.start, setting.eps)
+    inerts, off_zero, lapses = sums(
+        count(inert, x), count(inert & (known.start != 0), x), count(lapsed, x)
+    )
     back = read_way_back(site, rise, state.share, state.level_to, state.trials)
     returned = returning & ~adopted & (back.bowl | back.level | spent)
     further = returned & back.level & (phase == TO_START) & (off_zero > 0)
-    granted = (supported & (inerts == 0)) | (returned & (back.bowl | back.level) & ~further)
+    harmless = back.bowl | (back.level & (lapses == 0))
+    granted = (supported & (inerts == 0)) | (returned & harmless & ~further)
 
     rounds = state.rounds + refuted.astype(jnp.int32)
     failed = (final & ~supported) | (returned & ~further) | (rounds > MAX_ROUNDS)

@@ -19,15 +19,23 @@ class WayBack(NamedTuple):
     level_to: Array  # the largest share of the way at which f was level
     share: Array  # for the next trial
     bowl: Array  # f rises at once, or no later than a quartic would
-    level: Array  # all the way, so these variables did not matter on it
+    level: Array  # all the way
 
 
-def inert_variables(site: Site, y: Array, size: Array, start: Array, eps: float) -> Array:
-    """Those with Hᵢᵢ sizeᵢ²/2 + |gᵢ| sizeᵢ < √ε height, or that have grown 1/√ε-fold."""
+def inert_variables(
+    site: Site, y: Array, size: Array, start: Array, eps: float
+) -> tuple[Array, Array]:
+    """Those with Hᵢᵢ sizeᵢ²/2 + |gᵢ| sizeᵢ < √ε height, or that have grown 1/√ε-fold.
+
+    Also those of them that have lapsed: they once mattered enough to be moved, and no curvature
+    holds them where they are.
+    """
     x, _, g = site.point
-    effect = jnp.sum((y * size[None]) ** 2, axis=0) / 2 + abs(g) * size
-    inert = (site.side * size != 0) & (effect < eps**0.5 * site.height)
-    return inert | ((start != 0) & (eps**0.5 * abs(x) > abs(start)))
+    bend, slope = jnp.sum((y * size[None]) ** 2, axis=0) / 2, abs(g) * size
+    inert = (site.side * size != 0) & (bend + slope < eps**0.5 * site.height)
+    sized = start != 0
+    lapsed = inert & sized & (abs(x - start) > SMALL * abs(start)) & (SMALL * bend <= slope)
+    return inert | (sized & (eps**0.5 * abs(x) > abs(start))), lapsed
 
 
 def read_way_back(site: Site, rise: Array, share: Array, level_to: Array, trials: Array) -> WayBack:
