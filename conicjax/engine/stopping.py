@@ -23,7 +23,7 @@ CROOKED = 0.1
 EARLY = 1e-3
 VANISHING = 0.01  # a step that would take this share of f shows that f is going to 0
 # The powers of the dtype's largest number at which x, whose square must fit, and f have escaped.
-X_EDGE, F_EDGE = 0.49, 0.9
+X_EDGE, F_EDGE = 0.45, 0.9
 
 
 class TerminationState(NamedTuple):
@@ -174,7 +174,7 @@ class Stopping(Module):
             met |= max_abs(s) <= self.xtol * max_abs(new.x)
         if self.ftol is not None:
             met |= abs(old.f - new.f) <= self.ftol * abs(old.f)
-        # f nears the end of the range, or x² does and f has fallen below −|f at the start|.
+        # f nears the end of the range, or x² nears it and f has fallen below −|f at the start|.
         runaway = (new.f < -(top**F_EDGE)) | (
             (beyond > 0) & (turn.fall > 2 * abs(new.f + turn.fall))
         )

@@ -26,6 +26,7 @@ from conicjax.jaxtools.module import select, where
 SAMPLES = NOISE_ORDER + 2
 # Noise that is a part of f falls with f, so a solve may have to measure it several times.
 MAX_REOPENINGS = 6
+STAIRS = 1000  # the most by which the ray of a noise check is lengthened
 
 
 class NoiseCheck(NamedTuple):
@@ -243,10 +244,12 @@ class DifferenceEngine(Engine[M]):
         )
 
     def _sample(self, own: DifferenceState) -> Array:
-        """The noise check's next point. The ray spans two central intervals, within the box."""
+        """The noise check's next point. The ray spans two central intervals or more, in the box."""
         x = own.best.point.x
         below, above = self.prober.room(x)
         span = 2 * own.best.central
+        # A sum that cancels is a staircase, and intervals this narrow may all lie on one stair.
+        span = jnp.maximum(span, jnp.minimum(STAIRS * span, self.setting.eps**0.5 * own.best.reach))
         span = jnp.where(above >= below, jnp.minimum(span, above), -jnp.minimum(span, below))
         return x + span * ((own.noise_check.taken + 1).astype(x.dtype) / SAMPLES)
 

@@ -94,6 +94,7 @@ def _read(
     rise, bend = where(finite, probe.f - f, 0), abs(raw_b)
     # An objective that holds a solver is noisy well beyond its rounding.
     misfit, noise = abs(rise - raw_slope - raw_b / 2), setting.eps**0.5 * abs(f)
+    noise = jnp.maximum(noise, CLEAR * setting.noise(jnp.zeros_like(f)))  # under differences
     jitter = jnp.sqrt(setting.eps**2 * site.height + setting.gradient_noise)
     error = CLEAR * (site.rounding + jitter * jnp.sqrt(span))
     crooked = misfit > CROOKED * bend + noise + jnp.minimum(CLEAR * site.blur, abs(f) / CLEAR)

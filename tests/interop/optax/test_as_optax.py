@@ -106,7 +106,7 @@ def test_moving_the_parameters_keeps_the_curvature():
     [(1, cj.Status.NONFINITE), (2, cj.Status.SEARCH_FAILED), (3, cj.Status.UNBOUNDED)],
 )
 def test_trouble_gives_a_status_and_then_costs_one_evaluation_until_it_ends(fault, expected):
-    params, state, _ = run(60, fault=fault)
+    params, state, _ = run(40, fault=fault)
     later, state, costs = run(5, params, state, fault=fault)
     assert status(state) == expected
     assert state.info.decrease_error > 0
