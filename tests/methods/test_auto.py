@@ -164,4 +164,4 @@ def test_a_state_keeps_its_storage_when_the_data_grow():
     few, many = (jax.ShapeDtypeStruct((rows, 300), float) for rows in (2, 2000))
     state = jax.eval_shape(solver.init, np.zeros(300), few)
     stepped = jax.eval_shape(solver.step, state, many)
-    assert jax.tree.map(jnp.shape, stepped) == jax.tree.map(jnp.shape, state)
+    assert jax.tree.leaves(stepped) == jax.tree.leaves(state)
