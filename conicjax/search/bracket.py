@@ -105,5 +105,7 @@ class BracketSearch(Search[BracketState]):
         ahead = exists & (fraction > 1)
         beyond = where(ahead, jnp.clip(model, least, cap * low.t), 0.4 * cap * low.t)
 
+        # A finished lane of a batch is told one point for ever, and would extrapolate to infinity.
+        beyond = jnp.minimum(beyond, float(jnp.finfo(beyond.dtype).max) * epsilon(beyond))
         t = where(bracketed, low.t + inside * (high.t - low.t), beyond)
         return t, where(bracketed, exists & (inside == fraction), ahead & (beyond == model))
