@@ -1,4 +1,4 @@
-"""Where arrays live, and sharing a batch out over a mesh of devices."""
+"""Sharing a batch out over a mesh of devices."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -12,18 +12,7 @@ from conicjax.batch.problem_batch import ProblemBatch, join
 from conicjax.core.layout import PyTree
 from conicjax.core.sharded_layout import mesh_of, with_auto_sharding
 from conicjax.jaxtools.errors import is_sharded_closure
-from conicjax.jaxtools.tracing import is_traced, setting
-
-
-def devices_of(tree: PyTree) -> set[Any]:
-    """The devices that a computation on these arrays runs on, as far as they show it."""
-    arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
-    if devices := {d for array in arrays if array.committed for d in array.sharding.device_set}:
-        return devices
-    default = setting("default_device")
-    if default is None or isinstance(default, str):
-        default = jax.local_devices(backend=default)[0]
-    return {default}
+from conicjax.jaxtools.module import Module, static
 
 
 def check_mesh(mesh: Any) -> None:
@@ -44,29 +33,56 @@ def explaining_closures() -> Iterator[None]:
         ) from error
 
 
-def over_mesh(solve: Callable[[ProblemBatch], PyTree], batch: ProblemBatch, mesh: Mesh) -> PyTree:
-    """`solve` on an equal run of the batch on each device, over all the axes of the mesh.
+class MeshRun(Module):
+    """An equal run of a batch on each device, over all the axes of a mesh."""
 
-    The results stay spread out where they divide evenly. Across processes each gets them all, as
-    it could not otherwise print or save them.
-    """
-    spread = PartitionSpec(mesh.axis_names)
-    even = batch.shape[0] % mesh.size == 0 and not mesh.is_multi_process
-    placed = spread if even else PartitionSpec()
-    free = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+    batch: ProblemBatch
+    shared: PyTree  # what else every device gets
+    mesh: Mesh = static()
 
-    def solve_own(shared: ProblemBatch, rows: list[Array]) -> PyTree:
-        return jax.tree.map(lambda a: a[None], solve(shared.piece([row[0] for row in rows])))
+    def each(self, function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
+        """`function(run, shared, *rows)` on each device. A stack has a row for each."""
+        spread = PartitionSpec(self.mesh.axis_names)
 
-    def solve_all(batch: ProblemBatch) -> PyTree:
+        def on_device(shared: tuple[ProblemBatch, PyTree], own: tuple[list[Array], ...]) -> PyTree:
+            rows, *rest = jax.tree.map(lambda a: a[0], own)
+            return jax.tree.map(
+                lambda a: a[None], function(shared[0].piece(rows), shared[1], *rest)
+            )
+
         specs = (PartitionSpec(), spread)
-        each = jax.shard_map(
-            solve_own, mesh=free, in_specs=specs, out_specs=spread, check_vma=False
-        )
-        results = join(each(*batch.pieces(mesh.size)), batch.size)
-        results = jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), results)
-        return lax.with_sharding_constraint(results, NamedSharding(free, placed))
+        shared, rows = self.batch.pieces(self.mesh.size)
+        return jax.shard_map(
+            on_device, mesh=self._free, in_specs=specs, out_specs=spread, check_vma=False
+        )((shared, self.shared), (rows, *stacks))
 
-    # Inputs typed by an explicit mesh get results typed by it too.
-    typed = PartitionSpec(mesh.explicit_axes) if even and mesh.explicit_axes else PartitionSpec()
-    return with_auto_sharding(solve_all, mesh_of(batch), typed)(batch)
+    @property
+    def _free(self) -> Mesh:
+        return self.mesh.update(axis_types=(AxisType.Auto,) * len(self.mesh.axis_names))
+
+    def stacks(self, function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
+        """`each`, however the batch is typed."""
+        return self._typed(lambda run, *stacks: run.each(function, *stacks), True, *stacks)
+
+    def results(self, function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
+        """`each`, joined in the shape of the batch.
+
+        The results stay spread out where they divide evenly. Across processes each gets them all,
+        as it could not otherwise print or save them.
+        """
+        batch, mesh = self.batch, self.mesh
+        even = batch.shape[0] % mesh.size == 0 and not mesh.is_multi_process
+        placed = NamedSharding(self._free, PartitionSpec(*[mesh.axis_names] * even))
+
+        def joined(run: MeshRun, *stacks: PyTree) -> PyTree:
+            results = join(run.each(function, *stacks), batch.size)
+            results = jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), results)
+            return lax.with_sharding_constraint(results, placed)
+
+        return self._typed(joined, even, *stacks)
+
+    def _typed(self, function: Callable[..., PyTree], spread: bool, *stacks: PyTree) -> PyTree:
+        # Inputs typed by an explicit mesh get results typed by it too.
+        axes = self.mesh.explicit_axes
+        typed = PartitionSpec(axes) if spread and axes else PartitionSpec()
+        return with_auto_sharding(function, mesh_of(self.batch), typed)(self, *stacks)

@@ -10,6 +10,7 @@ from conicjax.batch.progress import ProgressMeter
 from conicjax.core.layout import Layout
 from conicjax.core.operator import TracedOperator, hoist_tracers
 from conicjax.engine.objective import trace_objective
+from conicjax.engine.pace import Pace
 from conicjax.jaxtools import kernel
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.jaxprs import trace
@@ -33,6 +34,7 @@ class Footprint(Module):
     calls_host: bool = static()
     hoists: bool = static(default=False)  # an operator of the method closes over a tracer
     meter: ProgressMeter | None = static()
+    pace: Pace = static()
 
     def lanes(self, platform: str) -> int:
         most, budget = CPU_LIMITS if platform == "cpu" else ACCELERATOR_LIMITS
@@ -74,6 +76,7 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
         shares_matrix=shares_matrix,
         calls_host=options.callback is not None or objective.function.calls_host,
         hoists=any(map(_is_hoisted, jax.tree.leaves(hoisted, is_leaf=_is_hoisted))),
+        pace=Pace(),
         meter=ProgressMeter(math.prod(batch.shape)) if options.progress else None,
     )
     # As results, any tracers that the user's functions closed over keep this from being cached.

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from conicjax.batch.problem_batch import ProblemBatch
 from conicjax.engine.engine import EngineState, Summary, is_running
+from conicjax.engine.options import NO_LIMIT
 from conicjax.jaxtools.module import select
 
 # A refill costs about one turn, and a finished lane idles for half of these on average.
@@ -19,7 +20,7 @@ _LANE = "conicjax_lane"
 ProgressCallback = Callable[[Array, Array], None]
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     places: Array  # where in the queue each lane's problem stood
     states: EngineState
     finished: Array
@@ -35,24 +36,74 @@ def run_lanes(
     """
     if len(slots) == 0:
         return jax.vmap(batch.start)(slots).summary
-    if min(lanes, len(slots)) == 1:
-        return _run_in_turn(batch, slots, report)
-    if report is None and len(slots) <= lanes:
+    if report is None and 1 < len(slots) <= lanes:
         return _run_together(batch, slots)
-    return _run_with_refills(batch, slots, min(lanes, len(slots)), report)
+    return advance_lanes(batch, slots, fill_lanes(batch, slots, lanes), report)[0].summaries
 
 
-def _run_in_turn(batch: ProblemBatch, slots: Array, report: ProgressCallback | None) -> Summary:
-    # Without vmap, a method's conditionals skip work and its large arrays change in place.
-    def solve(before: Array, slot: Array) -> tuple[Array, Summary]:
-        state = batch.loop(slot).run(batch.start(slot))
-        # Counting from the status puts the report after the solve.
-        after = before + (~is_running(state)).astype(jnp.int32)
+def fill_lanes(batch: ProblemBatch, slots: Array, lanes: int) -> Carry:
+    states = jax.vmap(batch.start)(slots[:lanes])
+    return Carry(
+        places=jnp.arange(min(lanes, len(slots)), dtype=jnp.int32),
+        states=states,
+        finished=jnp.int32(0),
+        summaries=jax.tree.map(
+            lambda a: jnp.zeros((len(slots), *a.shape[1:]), a.dtype), states.summary
+        ),
+    )
+
+
+def advance_lanes(
+    batch: ProblemBatch,
+    slots: Array,
+    carry: Carry,
+    report: ProgressCallback | None,
+    turns: Array | None = None,
+) -> tuple[Carry, Array]:
+    """Go on until all is solved, or for about so many turns. Also returns the turns taken."""
+    size, lanes = len(slots), len(carry.places)
+
+    def advance(place: Array, state: EngineState) -> EngineState:
+        turn = batch.loop(slots[place]).turn
+        return lax.fori_loop(0, TURNS_BETWEEN_REFILLS, lambda _, state: turn(state), state)
+
+    def advance_all(carry: Carry, taken: Array) -> tuple[EngineState, Array]:
+        if lanes > 1:
+            return jax.vmap(advance)(carry.places, carry.states), taken + TURNS_BETWEEN_REFILLS
+        # Without vmap, a method's conditionals skip work and its large arrays change in place.
+        state = jax.tree.map(lambda a: a[0], carry.states)
+        first = state.summary.num_evals
+        until = None if turns is None else first + jnp.minimum(turns - taken, NO_LIMIT - first)
+        state = batch.loop(slots[carry.places[0]]).run(state, until_eval=until)
+        return jax.tree.map(lambda a: a[None], state), taken + state.summary.num_evals - first
+
+    def renew(place: Array, fresh: Array, state: EngineState) -> EngineState:
+        new = batch.start(slots[place])
+        # A solve writes every row of the history that its result shows, so old rows may stay.
+        new = new.replace(summary=new.summary._replace(history=state.summary.history))
+        return select(fresh, new, state)
+
+    def refill(both: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        carry, (states, taken) = both[0], advance_all(*both)
+        ended = is_running(carry.states) & ~is_running(states)
+        # A lane that is still running writes its row again when it ends.
+        summaries = jax.tree.map(
+            lambda stored, new: stored.at[carry.places].set(new), carry.summaries, states.summary
+        )
+        rank = jnp.cumsum(ended, dtype=jnp.int32)
+        begun, finished = lanes + carry.finished + rank, carry.finished + rank[-1]
+        fresh = ended & (begun <= size)
+        places = jnp.where(fresh, begun - 1, carry.places)
         if report is not None:
-            report(before, after)
-        return after, state.summary
+            report(carry.finished, finished)
+        states = jax.vmap(renew)(places, fresh, states)
+        return Carry(places=places, states=states, finished=finished, summaries=summaries), taken
 
-    return lax.scan(solve, jnp.int32(0), slots)[1]
+    def unfinished(both: tuple[Carry, Array]) -> Array:
+        going = both[0].finished < size
+        return going if turns is None else going & (both[1] < turns)
+
+    return lax.while_loop(unfinished, refill, (carry, jnp.int32(0)))
 
 
 def _run_together(batch: ProblemBatch, slots: Array) -> Summary:
@@ -64,43 +115,3 @@ def _run_together(batch: ProblemBatch, slots: Array) -> Summary:
         return lax.while_loop(any_running, batch.loop(slot).turn, state).summary
 
     return jax.vmap(run, axis_name=_LANE)(slots, jax.vmap(batch.start)(slots))
-
-
-def _run_with_refills(
-    batch: ProblemBatch, slots: Array, lanes: int, report: ProgressCallback | None
-) -> Summary:
-    size = len(slots)
-
-    def advance(place: Array, state: EngineState) -> EngineState:
-        turn = batch.loop(slots[place]).turn
-        return lax.fori_loop(0, TURNS_BETWEEN_REFILLS, lambda _, state: turn(state), state)
-
-    def renew(place: Array, fresh: Array, state: EngineState) -> EngineState:
-        new = batch.start(slots[place])
-        # A solve writes every row of the history that its result shows, so old rows may stay.
-        new = new.replace(summary=new.summary._replace(history=state.summary.history))
-        return select(fresh, new, state)
-
-    def refill(carry: _Carry) -> _Carry:
-        states = jax.vmap(advance)(carry.places, carry.states)
-        ended = is_running(carry.states) & ~is_running(states)
-        # A lane that is still running writes its row again when it ends.
-        summaries = jax.tree.map(
-            lambda stored, new: stored.at[carry.places].set(new), carry.summaries, states.summary
-        )
-        rank = jnp.cumsum(ended, dtype=jnp.int32)
-        taken = lanes + carry.finished + rank
-        fresh = ended & (taken <= size)
-        places = jnp.where(fresh, taken - 1, carry.places)
-        if report is not None:
-            report(carry.finished, carry.finished + rank[-1])
-        states = jax.vmap(renew)(places, fresh, states)
-        return _Carry(
-            places=places, states=states, finished=carry.finished + rank[-1], summaries=summaries
-        )
-
-    places = jnp.arange(lanes, dtype=jnp.int32)
-    states = jax.vmap(batch.start)(slots[:lanes])
-    summaries = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), states.summary)
-    carry = _Carry(places=places, states=states, finished=jnp.int32(0), summaries=summaries)
-    return lax.while_loop(lambda carry: carry.finished < size, refill, carry).summaries

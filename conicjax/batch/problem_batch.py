@@ -38,6 +38,14 @@ class Mapped(Module):
             piece = lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)
         return lax.squeeze(piece, [axis for axis, _ in pairs])
 
+    def in_lanes(self, coordinates: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The values at many points of the grid, along a last axis, in NumPy."""
+        pairs = [(a, c) for a, c in zip(self.axes, coordinates, strict=True) if a is not None]
+        if not pairs:
+            return np.asarray(self.array)[..., None]
+        axes, indices = zip(*pairs, strict=True)
+        return np.moveaxis(np.asarray(self.array), axes, range(-len(axes), 0))[(..., *indices)]
+
 
 def is_mapped(node: Any) -> bool:
     return isinstance(node, Mapped)
@@ -77,6 +85,11 @@ class ProblemBatch(Module):
     @property
     def slots(self) -> Array:
         return jnp.arange(self.size, dtype=jnp.int32)
+
+    @property
+    def real_size(self) -> Array:
+        """How many of this run's problems are not padding."""
+        return jnp.clip(math.prod(self.shape) - self.first, 0, self.size)
 
     def at(self, slot: Array) -> SolveInputs:
         """The problem at a place in this run."""

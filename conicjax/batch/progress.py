@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conicjax.engine.progress import Bar
+
 # A part calls the host about this often, and a line is printed for each tenth of the batch.
 REPORTS, LINES = 100, 10
 
@@ -17,26 +19,34 @@ class ProgressMeter:
     def __init__(self, total: int) -> None:
         self._total = total
         self._finished: dict[int, int] = {}
-        self._lock = threading.Lock()
+        self._lock, self._bar = threading.Lock(), Bar()
 
     def report(self, part: Array, size: Array, before: Array, after: Array) -> None:
         """From compiled code: a part's count rose. Counts beyond its `size` are padding."""
         before, after = jnp.minimum(before, size), jnp.minimum(after, size)
         stride = jnp.maximum(size // REPORTS, 1)
         due = (after // stride > before // stride) | ((after == size) & (before < size))
-        lax.cond(due, lambda: jax.debug.callback(self._show, part, after, due), lambda: None)
+        lax.cond(due, lambda: jax.debug.callback(self._show_if, part, after, due), lambda: None)
 
-    def _show(self, part: Array, finished: Array, due: Array) -> None:
-        if not due:  # under vmap both branches of a cond run
-            return
-        part_, finished_ = int(part), int(finished)
+    def _show_if(self, part: Array, finished: Array, due: Array) -> None:
+        if due:  # under vmap both branches of a cond run
+            self.show(int(part), int(finished))
+
+    def show(self, part: int, finished: int) -> None:
         with self._lock:
             before = sum(self._finished.values())
-            if before == self._total or finished_ <= self._finished.get(part_, 0):
+            if before == self._total or finished <= self._finished.get(part, 0):
                 self._finished, before = {}, 0
-            self._finished[part_] = finished_
+            self._finished[part] = finished
             after = sum(self._finished.values())
-            if LINES * after // self._total > LINES * before // self._total:
-                print(
-                    f"{after:,} of {self._total:,} problems finished", file=sys.stderr, flush=True
-                )
+            text = f"{after:,} of {self._total:,} problems finished"
+            if self._bar.is_live():
+                self._bar.draw(after / self._total, text, last=after == self._total)
+            elif LINES * after // self._total > LINES * before // self._total:
+                print(text, file=sys.stderr, flush=True)
+
+    def reset(self) -> None:
+        """After a run, which may have been cut short."""
+        with self._lock:
+            self._finished = {}
+            self._bar.close()

@@ -1,17 +1,20 @@
 """Using every core. XLA runs a loop of small steps on one, so host threads each run a share."""
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from conicjax.core.layout import PyTree
 from conicjax.jaxtools.tracing import setting
+
+T = TypeVar("T")
 
 # With fewer lanes than this, launching a turn's kernels costs more than running them.
 FEWEST_LANES = 16
@@ -29,7 +32,7 @@ def lanes_for_all(cores: int, size: int, lanes: int) -> int:
     return lanes if size < 2 * FEWEST_LANES else min(lanes, max(size // cores, FEWEST_LANES))
 
 
-def assign_slots(size: int, worker: Array, workers: int) -> tuple[Array, Array]:
+def assign_slots(size: int, worker: ArrayLike, workers: int) -> tuple[Array, Array]:
     """One thread's slots, and how many of them are real: the last may be a repeat.
 
     Slots go round-robin, as difficulty often grows along a batch. Each round starts one worker
@@ -49,16 +52,17 @@ def collect(workers: list[PyTree], size: int) -> PyTree:
     return jax.tree.map(lambda *rows: jnp.stack(rows)[worker, rounds], *workers)
 
 
-def run_on_threads(jitted: Any, operand: PyTree, workers: int, **static: Any) -> list[PyTree]:
-    """`jitted(operand, worker, **static)` for every worker at once, from one compilation."""
-    # JAX's settings are local to a thread, so all that reads them happens in the caller's.
-    operand = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), operand)
-    program: Callable[..., PyTree] = jitted.lower(operand, np.int32(0), **static).compile()
-    x64 = bool(setting("enable_x64"))
+def run_on_threads(run: Callable[[int, threading.Event], T], workers: int) -> list[T]:
+    """`run(worker, stop)` for every worker at once. `stop` is set on Ctrl-C, or an error."""
+    x64, stop = bool(setting("enable_x64")), threading.Event()
 
-    def run(worker: int) -> PyTree:
+    def work(worker: int) -> T:
         with jax.enable_x64(x64):
-            return jax.block_until_ready(program(operand, np.int32(worker)))
+            return run(worker, stop)
 
-    with ThreadPoolExecutor(workers, thread_name_prefix="conicjax") as pool:
-        return list(pool.map(run, range(workers)))
+    with ThreadPoolExecutor(max(workers - 1, 1), thread_name_prefix="conicjax") as pool:
+        try:
+            others = pool.map(work, range(1, workers))
+            return [run(0, stop), *others]
+        finally:
+            stop.set()

@@ -288,12 +288,16 @@ class Engine(Module, Generic[M]):
         running = summary.status == int(Status.RUNNING)
         return summary._replace(status=where(running, status, summary.status))
 
-    def resume(self, state: EngineState[M]) -> EngineState[M]:
-        """Reopen a solve that stopped at a limit or a gtol that this engine goes beyond."""
+    def resume(self, state: EngineState[M], unstop: Any = False) -> EngineState[M]:
+        """Reopen a solve that stopped at a limit or a gtol that this engine goes beyond.
+
+        With `unstop`, reopen one that a callback stopped too.
+        """
         summary, stopping = state.summary, self.stopping
         reopen = (summary.status == int(Status.MAX_STEPS)) | (
             summary.status == int(Status.MAX_EVALS)
         )
+        reopen |= (summary.status == int(Status.STOPPED)) & unstop
         if stopping.gtol is not None and stopping.xtol is None and stopping.ftol is None:
             unmet = jnp.any(stopping.is_steep(summary.best, self.setting))
             reopen |= (summary.status == int(Status.CONVERGED)) & unmet

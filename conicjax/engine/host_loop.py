@@ -1,128 +1,114 @@
-"""The engine driven from Python, on NumPy vectors, for objectives that JAX cannot trace.
+"""The loop in Python. It joins a turn that knows nothing of the objective to a compiled gradient.
 
-It works in float64 on the CPU, where the objective's numbers are. That holds only inside each
-compiled call, so the user's own code, which runs between them, sees JAX as the user configured it.
+So a new objective compiles only its own gradient, and a small turn compiles nothing.
 """
 
-import contextlib
-import functools
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from conicjax.core.layout import Layout
-from conicjax.core.method import Method, MethodState, Point
+from conicjax.core.layout import Layout, PyTree
+from conicjax.core.method import Method, Point
 from conicjax.core.status import Status
-from conicjax.engine.engine import Engine, EngineState
-from conicjax.engine.loop import make_engine
-from conicjax.engine.objective import Outputs
+from conicjax.engine.engine import Engine, EngineState, is_running
+from conicjax.engine.loop import goes_on, make_engine
+from conicjax.engine.objective import Objective, Outputs, Signature
+from conicjax.engine.observers import View, is_observed, news, notify
 from conicjax.engine.options import Options
+from conicjax.engine.progress import Bar
+from conicjax.engine.result import make_result
+from conicjax.jaxtools.light.function import Light, LightFunction
+from conicjax.jaxtools.module import Module, static
 
 
-class Snapshot(NamedTuple):
-    """Where a solve stands, in the host's own types."""
-
-    asked: np.ndarray
-    x: np.ndarray
-    value: float
-    grad: np.ndarray
-    status: Status
-    num_steps: int
-
-
-@contextlib.contextmanager
-def _on_host() -> Iterator[None]:
-    """An accelerator would cost two transfers a turn, and may lack float64."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        device = None
-    no_mesh = jax.sharding.get_abstract_mesh().empty
-    with (
-        jax.enable_x64(True),
-        jax.default_device(device),
-        contextlib.nullcontext() if no_mesh else jax.set_mesh(None),
-    ):
-        yield
-
-
-def _pack(engine: Engine, state: EngineState) -> Array:
-    """One array, because each transfer to the host costs more than a small solve's arithmetic."""
-    summary = state.summary
-    scalars = jnp.array([summary.best.f, summary.status, summary.num_steps], jnp.float64)
-    return jnp.concatenate([scalars, engine.ask(state), summary.best.x, summary.best.g])
-
-
-def _unpack(packed: Array) -> Snapshot:
-    numbers = np.asarray(packed)
-    value, status, num_steps = numbers[:3].tolist()
-    asked, x, grad = numbers[3:].reshape(3, -1)
-    return Snapshot(
-        asked=asked,
-        x=x,
-        value=value,
-        grad=grad,
-        status=Status(int(status)),
-        num_steps=int(num_steps),
-    )
-
-
-@functools.partial(jax.jit, static_argnames="value_dtype")
-def _start(
-    method: Method, options: Options, x0: Array, value_dtype: np.dtype
-) -> tuple[Engine, EngineState, Array]:
-    engine = make_engine(method.for_cost(math.inf), options, Layout.of(x0), value_dtype)
-    state = engine.init(x0, Outputs(jnp.zeros((), x0.dtype), None))
-    return engine, state, _pack(engine, state)
-
-
-@functools.partial(jax.jit, donate_argnames="state")
-def _turn(engine: Engine, state: EngineState, told: Array) -> tuple[EngineState, Array]:
-    f, (x, g) = told[0], told[1:].reshape(2, -1)
-    state = engine.tell(state, Point(x, f, g), Outputs(f, None))
-    return state, _pack(engine, state)
-
-
-@jax.jit
-def _multiply(method: Method, state: MethodState, columns: Array) -> Array | None:
-    return jax.vmap(functools.partial(method.inverse_hessian, state), 1, 1)(columns)
-
-
-class HostSolve:
-    """Evaluate at `snapshot.asked` and `tell`, until `snapshot.status` is no longer RUNNING."""
-
-    def __init__(
-        self, method: Method, options: Options, x0: np.ndarray, value_dtype: np.dtype
-    ) -> None:
-        # An array such as `initial=` would otherwise draw the solve to its own device.
-        method = jax.device_get(method)
-        with _on_host():
-            self._engine, self._state, packed = _start(method, options, x0, value_dtype)
-        self.snapshot = _unpack(packed)
-
-    def tell(self, value: float, grad: np.ndarray) -> None:
-        told = np.concatenate([[value], self.snapshot.asked, grad])
-        with _on_host():
-            self._state, packed = _turn(self._engine, self._state, told)
-        self.snapshot = _unpack(packed)
-
-    def learned(self) -> "LearnedCurvature":
-        return LearnedCurvature(*jax.device_get((self._engine.method, self._state.method)))
-
-
-class LearnedCurvature(NamedTuple):
-    """A method and its state as NumPy arrays, which can be pickled and outlive x64."""
+class Recipe(Module):
+    """All that an engine is built from. Objectives of one size and signature share it."""
 
     method: Method
-    state: MethodState
+    options: Options
+    layout: Layout = static()
+    signature: Signature
 
-    def inverse_hessian(self, columns: np.ndarray) -> np.ndarray | None:
-        """The learned inverse Hessian times a matrix, or None if the method keeps none."""
-        with _on_host():
-            product = _multiply(self.method, self.state, np.asarray(columns, np.float64))
-        return None if product is None else np.array(product)
+    @classmethod
+    def of(cls, objective: Objective, method: Method, options: Options, cost: float) -> "Recipe":
+        layout, bounded = objective.layout, options.bounds is not None
+        # What concerns only the objective or the loop would keep recipes apart for nothing.
+        grad = "differences" if objective.grad == "differences" else "reverse"
+        options = options.replace(grad=grad, callback=None, progress=False, loop="auto")
+        method = method.for_cost(cost).specialise(layout.size, bounded)  # so the cost drops out
+        return cls(method=method, options=options, layout=layout, signature=objective.signature)
+
+    def engine(self) -> Engine:
+        return make_engine(self.method, self.options, self.layout, self.signature.value_dtype)
+
+    def start(self, x0: PyTree) -> tuple[Engine, EngineState]:
+        engine = self.engine()
+        return engine, engine.init(self.layout.flatten(x0), self.signature.blank())
+
+
+def _turn(
+    engine: Engine, state: EngineState, raw: Point, outputs: Outputs
+) -> tuple[EngineState, Array]:
+    state = engine.tell(state, raw, outputs)
+    return state, engine.ask(state)
+
+
+def _ask(engine: Engine, state: EngineState) -> Array:
+    return engine.ask(state)
+
+
+light_start, light_ask, light_turn = Light(Recipe.start), Light(_ask), Light(_turn, donated=(1,))
+light_result, _light_view = Light(make_result), Light(View.of)
+
+
+def prepare_turn(engine: Engine, state: EngineState) -> LightFunction[tuple[EngineState, Array]]:
+    """`(engine, state, raw, outputs)` to the next state, and the point that it asks for."""
+    return light_turn.prepare(engine, state, state.summary.best, state.summary.outputs)
+
+
+def evaluate(objective: Objective, x: Array) -> tuple[Array, Array, Outputs]:
+    point, outputs = objective.evaluate(x)
+    return point.f, point.g, outputs
+
+
+_evaluate = jax.jit(evaluate)
+
+
+def run_on_host(
+    objective: Objective,
+    engine: Engine,
+    options: Options,
+    state: EngineState,
+    until_step: int | None,
+    until_eval: int | None,
+) -> EngineState:
+    """As `Loop.run`. It overwrites the state, and may return NumPy's arrays."""
+    turn, bar, x = prepare_turn(engine, state), Bar(), light_ask(engine, state)
+    view = _light_view.prepare(engine, state.summary) if is_observed(options) else None
+    objective = jax.tree.map(_on_device, objective)
+    engine = jax.device_get(engine) if turn.uses_numpy else jax.tree.map(_on_device, engine)
+    try:
+        counts = _counts(state)
+        while goes_on(counts, until_step, until_eval):
+            f, g, outputs = _evaluate(objective, x)
+            state, x = turn(engine, state, Point(x, f, g), outputs)
+            before, counts = counts, _counts(state)
+            if view is not None and any(flags := news(before, counts)):
+                stop = notify(options, bar, *flags, view(engine, state.summary))
+                if stop and is_running(counts):
+                    return state.with_status(np.int32(Status.STOPPED))  # type: ignore[arg-type]
+    finally:
+        bar.close()
+    return state
+
+
+def _on_device(leaf: object) -> object:
+    """Python's numbers stay as they are, with the weak types that they were traced with."""
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+
+def _counts(state: EngineState) -> EngineState:
+    """The state with its status and counts copied to the host, where the next turn spares them."""
+    names = ("status", "num_steps", "num_evals")
+    counts = {name: np.int32(getattr(state.summary, name)) for name in names}
+    return state.replace(summary=state.summary._replace(**counts))  # type: ignore[arg-type]

@@ -1,5 +1,8 @@
 """The loop: ask, evaluate, tell."""
 
+import functools
+from typing import Any
+
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -10,6 +13,7 @@ from conicjax.engine.engine import Engine, EngineState, is_running
 from conicjax.engine.objective import Objective
 from conicjax.engine.observers import observe
 from conicjax.engine.options import Options
+from conicjax.engine.result import SolverState
 from conicjax.jaxtools.kernel import one_kernel
 from conicjax.jaxtools.module import Module, static
 
@@ -17,6 +21,13 @@ from conicjax.jaxtools.module import Module, static
 def make_engine(method: Method, options: Options, layout: Layout, value_dtype: DTypeLike) -> Engine:
     kind = DifferenceEngine if options.grad == "differences" else Engine
     return kind.build(method, options, layout, value_dtype)
+
+
+def goes_on(state: EngineState, until_step: Any, until_eval: Any) -> Array:
+    going = is_running(state)
+    if until_step is not None:
+        going &= state.summary.num_steps < until_step
+    return going if until_eval is None else going & (state.summary.num_evals < until_eval)
 
 
 class Loop(Module):
@@ -33,7 +44,7 @@ class Loop(Module):
     ) -> "Loop":
         """`cost` stands in for the objective's, so that a state keeps its first shape."""
         cost = objective.cost if cost is None else cost
-        dtype = objective.blank_outputs().value.dtype
+        dtype = objective.signature.value_dtype
         engine = make_engine(method.for_cost(cost), options, objective.layout, dtype)
         # The objective holds the user's gradient now, and what that closed over.
         return cls(
@@ -44,19 +55,19 @@ class Loop(Module):
         )
 
     def init(self, x: Array) -> EngineState:
-        return self.engine.init(x, self.objective.blank_outputs())
+        return self.engine.init(x, self.objective.signature.blank())
+
+    def wrap(self, state: EngineState) -> SolverState:
+        method = lax.stop_gradient(self.engine.method)
+        return SolverState(engine=state, method=method, layout=self.engine.layout, cost=self.cost)
 
     def turn(self, state: EngineState) -> EngineState:
         after = self.engine.tell(state, *self.objective.evaluate(self.engine.ask(state)))
         return observe(self.engine, self.options, state, after)
 
-    def run(self, state: EngineState, until_step: Array | None = None) -> EngineState:
-        """Take turns until the solve ends, or its count of steps reaches `until_step`."""
-
-        def unfinished(state: EngineState) -> Array:
-            running = is_running(state)
-            return (
-                running if until_step is None else running & (state.summary.num_steps < until_step)
-            )
-
+    def run(
+        self, state: EngineState, until_step: Array | None = None, until_eval: Array | None = None
+    ) -> EngineState:
+        """Take turns until the solve ends, or one of its counts reaches the number given."""
+        unfinished = functools.partial(goes_on, until_step=until_step, until_eval=until_eval)
         return one_kernel(lambda state: lax.while_loop(unfinished, self.turn, state), state)

@@ -22,6 +22,20 @@ class Outputs(NamedTuple):
     aux: PyTree
 
 
+class Signature(Module):
+    """The types of the `Outputs`: all that an engine needs to know of `fun`."""
+
+    tree: Any = static()
+    types: tuple[tuple[tuple[int, ...], Any], ...] = static()
+
+    def blank(self) -> Outputs:
+        return self.tree.unflatten(jnp.zeros(shape, dtype) for shape, dtype in self.types)
+
+    @property
+    def value_dtype(self) -> Any:
+        return self.types[0][1]
+
+
 class Objective(Module):
     """`fun` is traced once. All that it depends on, closed-over values too, is in the leaves."""
 
@@ -40,8 +54,10 @@ class Objective(Module):
         calls = self.layout.size if self.grad in ("differences", "forward") else 1
         return calls * self.function.operations
 
-    def blank_outputs(self) -> Outputs:
-        return jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), self.function.output_types[0])
+    @property
+    def signature(self) -> "Signature":
+        types, tree = jax.tree.flatten(self.function.output_types[0])
+        return Signature(tree=tree, types=tuple((t.shape, t.dtype) for t in types))
 
     def evaluate(self, x: Array) -> tuple[Point, Outputs]:
         """One evaluation. Under differences its gradient is zero, for the engine to fill in."""

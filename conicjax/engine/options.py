@@ -29,6 +29,7 @@ class Options(Module):
     history: bool = static(default=False)
     callback: Callable[..., Any] | None = static(default=None)
     progress: bool = static(default=False)
+    loop: str = static(default="auto")
     step_bound: int | None = static(default=None)  # the static limit, where one is needed
 
 
@@ -77,6 +78,7 @@ def read_options(**given: Any) -> Options:
         differentiate=check_choice(
             "differentiate", options.differentiate, ["implicit", "unrolled"]
         ),
+        loop=check_choice("loop", options.loop, ["auto", "host", "fused"]),
         has_aux=check_flag("has_aux", options.has_aux),
         history=check_flag("history", options.history),
         progress=check_flag("progress", options.progress),

@@ -12,8 +12,8 @@ import numpy as np
 from conicjax.core.checks import check_number, unknown
 from conicjax.core.method import Method
 from conicjax.core.status import Status
-from conicjax.engine.host_loop import HostSolve
 from conicjax.engine.options import Options, read_options
+from conicjax.interop.scipy_loop import HostSolve
 from conicjax.methods import resolve
 
 _OPTIONS = ["gtol", "tol", "xtol", "ftol", "maxiter", "maxfun", "disp"]

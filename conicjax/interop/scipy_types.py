@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from conicjax.core.status import Status
-from conicjax.engine.host_loop import LearnedCurvature, Snapshot
+from conicjax.interop.scipy_loop import LearnedCurvature, Snapshot
 from conicjax.methods.auto import DENSE_UP_TO
 
 # SciPy's BFGS numbers its endings so. It has no code for an unbounded function.

@@ -17,6 +17,12 @@ def current_trace() -> object:
     return getattr(sys.modules.get("jax._src.core"), "get_opaque_trace_state", object)()
 
 
+def is_eager() -> bool:
+    """Whether no transform is under way, and `jit` compiles. If JAX cannot tell, this is false."""
+    outermost = getattr(sys.modules.get("jax._src.core"), "trace_state_clean", bool)()
+    return outermost and not setting("disable_jit")
+
+
 def setting(name: str) -> object:
     """A setting of JAX, as a `with` block in this thread may have changed it."""
     return getattr(jax.config, f"jax_{name}")

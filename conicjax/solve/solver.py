@@ -3,9 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
-
 from conicjax.autodiff.derivatives import (
     begin_differentiably,
     run_differentiably,
@@ -14,15 +11,17 @@ from conicjax.autodiff.derivatives import (
 from conicjax.core.box import read_bounds
 from conicjax.core.layout import Layout, PyTree, as_variables
 from conicjax.core.method import Method
-from conicjax.core.status import Status
 from conicjax.engine.engine import EngineState
 from conicjax.engine.loop import Loop, make_engine
 from conicjax.engine.objective import read_args, trace_objective
 from conicjax.engine.options import Options, read_options
+from conicjax.engine.pace import TRANSFORMED, refuse_host_loop
 from conicjax.engine.result import Result, SolverState, make_result
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.partition import Partition, filter_jit
+from conicjax.jaxtools.tracing import is_eager
 from conicjax.methods import resolve
+from conicjax.solve.eager import EagerSolve, Goal
 from conicjax.solve.sharding import call_sharded, choose_layout
 
 
@@ -44,6 +43,7 @@ def minimize(
     history: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    loop: str = "auto",
     **unknown: Any,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`.
@@ -68,7 +68,9 @@ def minimize(
         bounds: `(lower, upper)`, each None, a scalar, or a pytree or prefix of `x0`.
         history: record every step in `result.history`.
         callback: called with a `Result` after each step. Return True to stop.
-        progress: print steps to standard error.
+        progress: show the step, the value and max|g| on standard error, as a live bar if it can.
+        loop: outside `jit`, "host" compiles only the gradient of `fun`, "fused" compiles the whole
+            solve, and "auto" moves from the first to the second once that pays.
 
     >>> import conicjax as cj
     >>> result = cj.minimize(lambda x: (x - 3.0) ** 2, 0.0)
@@ -87,11 +89,16 @@ def minimize(
         history=history,
         callback=callback,
         progress=progress,
+        loop=loop,
         **unknown,
     )
     x0 = as_variables(x0)
     options = options.replace(bounds=read_bounds(bounds, x0))
-    return _minimize(read_args(fun, args), x0, resolve(method), options)
+    problem = read_args(fun, args), x0, resolve(method), options
+    if (solve := _eager(*problem)) is None:
+        return _minimize(*problem)
+    # Only a turn shows the compiler how to shard the state.
+    return solve.advance(_init(*problem), Goal()) if solve.is_spread else solve.minimize(x0)
 
 
 class Solver:
@@ -126,18 +133,42 @@ class Solver:
     def init(self, x0: PyTree, *args: Any) -> SolverState:
         """The state after evaluating `fun` at `x0`."""
         x0 = as_variables(x0)
-        return _init((self._fun, args), x0, self._method, self._options_for(x0))
+        problem = (self._fun, args), x0, self._method, self._options_for(x0)
+        solve = _eager(*problem)
+        return _init(*problem) if solve is None or solve.is_spread else _state(solve.init(x0))
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """The state after one accepted move. A finished solve keeps its result."""
-        return _step((self._fun, args), state, self._method, self._options_of(state))
+        problem = (self._fun, args), state, self._method, self._options_of(state)
+        if (solve := _eager(*problem)) is None:
+            return _step(*problem)
+        goal = Goal(resume=True, until_step=int(state.engine.summary.num_steps) + 1)
+        return _state(solve.advance(state, goal))
 
     def run(self, state: SolverState, *args: Any) -> SolverState:
         """The state at the end of the solve. Limits count from the start of the solve."""
-        return _run((self._fun, args), state, self._method, self._options_of(state))
+        problem = (self._fun, args), state, self._method, self._options_of(state)
+        if (solve := _eager(*problem)) is None:
+            return _run(*problem)
+        return _state(solve.advance(state, Goal(resume=True, unstop=True)))
 
     def result(self, state: SolverState) -> Result:
         return _result(state, self._method, self._options_of(state))
+
+
+def _eager(fun_args: object, start: Any, method: Method, options: Options) -> EagerSolve | None:
+    """The solve from x0 or from a state, unless it is being traced."""
+    if not is_eager():
+        refuse_host_loop(options, TRANSFORMED)
+        return None
+    resumed = isinstance(start, SolverState)
+    layout = start.layout if resumed else choose_layout(start, method, options)
+    return EagerSolve(fun_args, layout, method, options, start)
+
+
+def _state(result: Result) -> SolverState:
+    assert result.state is not None
+    return result.state
 
 
 def _loop(
@@ -154,37 +185,30 @@ def _start(
     return loop, call_sharded(Loop.init, loop, layout.flatten(x0))
 
 
-def _wrap(loop: Loop, state: EngineState) -> SolverState:
-    method = lax.stop_gradient(loop.engine.method)
-    return SolverState(engine=state, method=method, layout=loop.engine.layout, cost=loop.cost)
-
-
 @filter_jit
 def _minimize(fun_args: Partition, x0: PyTree, method: Method, options: Options) -> Result:
     loop, state = _start(fun_args, x0, method, options)
     state = call_sharded(run_differentiably, loop, state)
-    return make_result(loop.engine, state.summary, _wrap(loop, state))
+    return make_result(loop.engine, state.summary, loop.wrap(state))
 
 
 @filter_jit
 def _init(fun_args: Partition, x0: PyTree, method: Method, options: Options) -> SolverState:
     loop, state = _start(fun_args, x0, method, options)
-    return _wrap(loop, call_sharded(begin_differentiably, loop, state))
+    return loop.wrap(call_sharded(begin_differentiably, loop, state))
 
 
 @filter_jit
 def _step(fun_args: Partition, state: SolverState, method: Method, options: Options) -> SolverState:
     loop = _loop(fun_args, state.layout, method, options, state.cost)
-    return _wrap(loop, call_sharded(step_differentiably, loop, loop.engine.resume(state.engine)))
+    return loop.wrap(call_sharded(step_differentiably, loop, loop.engine.resume(state.engine)))
 
 
 @filter_jit
 def _run(fun_args: Partition, state: SolverState, method: Method, options: Options) -> SolverState:
-    summary = state.engine.summary
-    status = jnp.where(summary.status == int(Status.STOPPED), int(Status.RUNNING), summary.status)
-    reopened = state.engine.with_status(status)
     loop = _loop(fun_args, state.layout, method, options, state.cost)
-    return _wrap(loop, call_sharded(run_differentiably, loop, loop.engine.resume(reopened)))
+    reopened = loop.engine.resume(state.engine, unstop=True)
+    return loop.wrap(call_sharded(run_differentiably, loop, reopened))
 
 
 @ClosureJit

@@ -1,0 +1,1 @@
+"""Running small traced functions in NumPy, so that XLA need not compile them."""

@@ -1,0 +1,104 @@
+"""`jit` without the wait: NumPy runs a function's trace, unless that is large or beyond it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from conicjax.jaxtools.cache import once_per_type
+from conicjax.jaxtools.jaxprs import TracedFunction, trace
+from conicjax.jaxtools.light.interpreter import Interpreter, LanesInterpreter, NoRuleError, Runner
+from conicjax.jaxtools.light.program import Program
+
+R = TypeVar("R")
+
+# In seconds: NumPy's time for a step and for each number in it, and a compiled call's overhead.
+STEP, NUMBER, DISPATCH = 3e-7, 7e-10, 2e-4
+LONGEST = 2e-3  # a function that would take NumPy longer is compiled
+
+
+class LightFunction(Generic[R]):
+    """A function for arguments of one type, called where nothing is being traced.
+
+    Its results are NumPy's arrays if it `uses_numpy`, and JAX's otherwise. Then it may overwrite
+    the `donated` arguments.
+    """
+
+    def __init__(self, traced: TracedFunction, name: str, donated: tuple[int, ...]) -> None:
+        self._traced, self._program = traced, Program.of(traced.jaxpr)
+        steps = list(self._program.all_steps())
+        values = [*self._program.inputs, *(value for step in steps for value in step.outputs)]
+        self._plain = all(isinstance(value.dtype, np.dtype) for value in values)  # no random keys
+        self.seconds_for_steps = STEP * len(steps)
+        self.seconds_for_numbers = NUMBER * sum(step.size for step in steps)
+
+        def call(*args: object) -> R:
+            return traced(*args)
+
+        call.__name__ = name  # which profiles and logs show
+        self.compiled = jax.jit(call, donate_argnums=donated)
+
+    @property
+    def uses_numpy(self) -> bool:
+        return self.seconds_for_numbers <= LONGEST and self._alone is not None
+
+    @property
+    def takes_lanes(self) -> bool:
+        return self._in_lanes is not None
+
+    @property
+    def overhead(self) -> float:
+        """Roughly the seconds that a call would save inside a compiled loop."""
+        return self.seconds_for_steps + self.seconds_for_numbers if self.uses_numpy else DISPATCH
+
+    def __call__(self, *args: object) -> R:
+        if not self.uses_numpy:
+            return self.compiled(*args)
+        assert self._alone is not None
+        return self._run(self._alone, self._constants, args)
+
+    def over_lanes(self, *args: object) -> R:
+        """The call for arguments with a last axis of lanes, as `operations` describes it."""
+        assert self._in_lanes is not None
+        return self._run(self._in_lanes, [c[..., None] for c in self._constants], args)
+
+    def _run(self, runner: Runner, constants: list[Any], args: object) -> R:
+        pairs = zip((*constants, *jax.tree.leaves(args)), self._program.inputs, strict=True)
+        # As in XLA, overflow and NaN are values like any other.
+        with np.errstate(all="ignore"):
+            results = runner(*(np.asarray(leaf, value.dtype)[()] for leaf, value in pairs))
+        return self._traced.out_tree.unflatten(results)
+
+    @functools.cached_property
+    def _constants(self) -> list[np.ndarray]:
+        return list(map(np.asarray, self._traced.consts))
+
+    @functools.cached_property
+    def _alone(self) -> Runner | None:
+        return self._prepare(Interpreter())
+
+    @functools.cached_property
+    def _in_lanes(self) -> Runner | None:
+        return self._prepare(LanesInterpreter())
+
+    def _prepare(self, interpreter: Interpreter) -> Runner | None:
+        try:
+            return interpreter.prepare(self._program) if self._plain else None
+        except NoRuleError:
+            return None
+
+
+class Light(Generic[R]):
+    """A function that is traced once for each type of its arguments, as under `jit`."""
+
+    def __init__(self, function: Callable[..., R], donated: tuple[int, ...] = ()) -> None:
+        @once_per_type
+        def prepare(*args: object) -> LightFunction[R]:
+            return LightFunction(trace(function, *args), function.__name__, donated)
+
+        self.prepare: Callable[..., LightFunction[R]] = prepare
+
+    def __call__(self, *args: object) -> R:
+        return self.prepare(*args)(*args)

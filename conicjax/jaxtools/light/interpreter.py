@@ -1,0 +1,137 @@
+"""Running a program step by step in NumPy, for one problem or for many lanes at once."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from conicjax.jaxtools.light.operations import Operation, operation
+from conicjax.jaxtools.light.program import Program, Step, Value
+
+Runner = Callable[..., Sequence[Any]]
+
+
+class NoRuleError(Exception):
+    """The program has a step that cannot be run this way."""
+
+
+class Interpreter:
+    """For one problem."""
+
+    lanes = False
+
+    def prepare(self, program: Program) -> Runner:
+        """The program as a function. Its values lie in one list, in the order of their making."""
+        used = [value for step in program.steps for value in step.inputs] + program.outputs
+        constants = [value for value in dict.fromkeys(used) if value.constant is not None]
+        order = [*constants, *program.inputs, *(v for step in program.steps for v in step.outputs)]
+        places = {value: place for place, value in enumerate(order)}
+
+        def getter(values: list[Value]) -> Callable[[list[Any]], Sequence[Any]]:
+            if len(values) > 1:
+                return operator.itemgetter(*(places[value] for value in values))
+            first = places[values[0]] if values else 0
+            return operator.itemgetter(slice(first, first + len(values)))
+
+        known = [v.constant[..., None] if self.lanes and v.shape else v.constant for v in constants]
+        steps = [
+            (self._operation(step), getter(step.inputs), step.primitive.multiple_results)
+            for step in program.steps
+        ]
+        results = getter(program.outputs)
+
+        def run(*inputs: Any) -> Sequence[Any]:
+            values = [*known, *inputs]
+            for function, arguments, several in steps:
+                if several:
+                    values += function(*arguments(values))
+                else:
+                    values.append(function(*arguments(values)))
+            return results(values)
+
+        return run
+
+    def _operation(self, step: Step) -> Operation:
+        bodies = list(map(self.prepare, step.bodies))
+        if step.name == "cond":
+            return functools.partial(self.branch, step, bodies)
+        if step.name == "while":
+            first = step.params["cond_nconsts"]
+            last = first + step.params["body_nconsts"]
+            return lambda *values: self.repeat(
+                step,
+                functools.partial(bodies[0], *values[:first]),
+                bodies[1],
+                values[first:last],
+                values[last:],
+            )
+        if step.name == "scan" and not self.lanes:
+            return functools.partial(_scan, step, bodies[0])
+        if (function := operation(step, self.lanes)) is None:
+            raise NoRuleError(step.name)
+        return function
+
+    def branch(self, step: Step, branches: list[Runner], index: Any, *values: Any) -> Sequence[Any]:
+        return branches[index](*values)
+
+    def repeat(
+        self, step: Step, test: Runner, body: Runner, fixed: Sequence[Any], carry: Sequence[Any]
+    ) -> Sequence[Any]:
+        while test(*carry)[0]:
+            carry = body(*fixed, *carry)
+        return carry
+
+
+def _scan(step: Step, body: Runner, *values: Any) -> Sequence[Any]:
+    # The names of the parameters that count these differ between releases. The ranks tell too.
+    inside = step.bodies[0]
+    stacked = sum(a.shape != b.shape for a, b in zip(step.outputs, inside.outputs, strict=True))
+    whole = sum(a.shape == b.shape for a, b in zip(step.inputs, inside.inputs, strict=True))
+    carried = len(step.outputs) - stacked
+    fixed, carry = values[: whole - carried], values[whole - carried : whole]
+    stacks = [np.empty(value.shape, value.dtype) for value in step.outputs[carried:]]
+    for row in range(step.params["length"])[:: -1 if step.params["reverse"] else 1]:
+        results = body(*fixed, *carry, *(rows[row] for rows in values[whole:]))
+        carry = tuple(results[:carried])
+        for stack, entry in zip(stacks, results[carried:], strict=True):
+            stack[row] = entry
+    return [*carry, *stacks]
+
+
+def take_lanes(arrays: Sequence[Any], lanes: np.ndarray) -> list[Any]:
+    return [a.take(lanes, -1) if a.ndim and a.shape[-1] > 1 else a for a in arrays]
+
+
+class LanesInterpreter(Interpreter):
+    """A branch runs on just the lanes that take it."""
+
+    lanes = True
+
+    def branch(self, step: Step, branches: list[Runner], index: Any, *values: Any) -> Sequence[Any]:
+        if (low := index.min()) == index.max():
+            return branches[low](*values)
+        results = branches[low](*values)
+        for number in range(low + 1, len(branches)):
+            results = self._patch(step, results, index == number, branches[number], values)
+        return results
+
+    def repeat(
+        self, step: Step, test: Runner, body: Runner, fixed: Sequence[Any], carry: Sequence[Any]
+    ) -> Sequence[Any]:
+        while (going := test(*carry)[0]).any():
+            values = (*fixed, *carry)
+            carry = body(*values) if going.all() else self._patch(step, carry, going, body, values)
+        return carry
+
+    def _patch(
+        self, step: Step, old: Sequence[Any], chosen: Any, body: Runner, values: Sequence[Any]
+    ) -> Sequence[Any]:
+        if not (lanes := np.flatnonzero(chosen)).size:
+            return old
+        pairs = zip(old, step.outputs, strict=True)
+        results = [np.full((*value.shape, len(chosen)), array) for array, value in pairs]
+        for result, new in zip(results, body(*take_lanes(values, lanes)), strict=True):
+            result[..., lanes] = new
+        return results

@@ -1,0 +1,34 @@
+"""Where arrays live."""
+
+from typing import Any
+
+import jax
+
+from conicjax.jaxtools.tracing import is_traced, setting
+
+
+def _committed(tree: object) -> list[jax.Array]:
+    arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
+    return [array for array in arrays if array.committed]
+
+
+def devices_of(tree: object) -> set[Any]:
+    """The devices that a computation on these arrays runs on, as far as they show it."""
+    if devices := {device for array in _committed(tree) for device in array.sharding.device_set}:
+        return devices
+    default = setting("default_device")
+    if default is None or isinstance(default, str):
+        default = jax.local_devices(backend=default)[0]
+    return {default}
+
+
+def is_spread(tree: object) -> bool:
+    """Whether a mesh is in force, or these arrays lie on one or on several devices."""
+    shardings = {array.sharding for array in _committed(tree)}
+    single = all(isinstance(sharding, jax.sharding.SingleDeviceSharding) for sharding in shardings)
+    return len(shardings) > 1 or not (single and jax.sharding.get_abstract_mesh().empty)
+
+
+def put_beside(tree: Any, inputs: object) -> Any:
+    """The tree in JAX's arrays, where a compiled function of the inputs would have left it."""
+    return jax.device_put(tree, next((array.sharding for array in _committed(inputs)), None))
