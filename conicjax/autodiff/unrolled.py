@@ -6,6 +6,7 @@ sees each step once. The derivatives come from a replay, in a loop that reverse 
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -95,7 +96,8 @@ def _silent(loop: Loop, moving: LeafSelection) -> Loop:
 
 def _turn(loop: Loop, moving: LeafSelection, state: EngineState, active: Array) -> EngineState:
     """A turn of an active lane. Whatever a finished one computes reaches no derivative."""
-    turn, gated = moving.gate(active, loop).turn, gate(active, state)
+    turn = functools.partial(moving.gate(active, loop).turn, call=operator.call)
+    gated = gate(active, state)
     after = transposable(trace(turn, gated))(gated)
     return select(active, after, state)
 

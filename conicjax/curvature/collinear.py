@@ -121,10 +121,9 @@ class Collinear(Curvature[CollinearState[P]]):
 
     def _product(self, state: CollinearState[P], point: Point) -> tuple[Array, Array]:
         """−Hg in x, and the step length along it."""
-        gauge, one = state.gauge, jnp.ones_like(point.f)
-        chart = only_if(gauge.active, lambda: _chart(gauge, point), Chart(point.x, one, point.g))
-        v = -self.inner.apply(state.inner, chart.g)
-        return only_if(gauge.active, lambda: _to_x(gauge, chart, v), (v, one))
+        gauge = state.gauge._replace(horizon=where(state.gauge.active, state.gauge.horizon, 0))
+        chart = _chart(gauge, point)
+        return _to_x(gauge, chart, -self.inner.apply(state.inner, chart.g))
 
     def propose(self, state: CollinearState[P], point: Point) -> Proposal:
         return Proposal(*self._product(state, point))

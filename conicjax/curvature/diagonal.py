@@ -8,7 +8,7 @@ from jax import Array, lax
 from conicjax.core.linalg import divide, epsilon, root, sums
 from conicjax.curvature.storage import SecantPair
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.module import select, where
+from conicjax.jaxtools.module import where
 
 # The weight of one step in the diagonal where the variables look separable. With it throughout,
 # minimal surfaces take four times the evaluations; without it, the DIXMAAN problems take twice.
@@ -65,7 +65,9 @@ def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
     return d * (1 + pull * divide(mean - d, mean + d, useless))
 
 
-def learn_diagonal(diagonal: Diagonal, pair: SecantPair, x: Array, wary: bool) -> Diagonal:
+def learn_diagonal(
+    diagonal: Diagonal, pair: SecantPair, x: Array, wary: bool, stepped: Array | bool = True
+) -> Diagonal:
     """Scale D to the pair from x as a whole, then move each entry towards |sᵢ/yᵢ|.
 
     Be `wary` of coupled variables where few pairs are kept to make up for a wrong entry.
@@ -94,10 +96,8 @@ def learn_diagonal(diagonal: Diagonal, pair: SecantPair, x: Array, wary: bool) -
         d=where(usable, learned, diagonal.d),
         agreement=where(ok, agreement, diagonal.agreement),
     )
-    young = diagonal.age < MEASURED_STEPS
-    if wary:  # then n is large, and a branch costs less than the passes that it spares
-        return only_if(young, lambda: _measure(diagonal, pair, x, after), after)
-    return select(young, _measure(diagonal, pair, x, after), after)
+    young = stepped & (diagonal.age < MEASURED_STEPS)
+    return only_if(young, lambda: _measure(diagonal, pair, x, after), after)
 
 
 def _measure(diagonal: Diagonal, pair: SecantPair, x: Array, otherwise: Diagonal) -> Diagonal:

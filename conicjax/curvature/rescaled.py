@@ -12,8 +12,7 @@ from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.corrections import corrected_pair
 from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
 from conicjax.curvature.storage import DenseStorage, P, SecantPair, Storage
-from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.module import static
+from conicjax.jaxtools.module import select, static, where
 
 
 class RescaledState(NamedTuple, Generic[P]):
@@ -34,9 +33,7 @@ class Rescaled(Curvature[RescaledState[P]]):
     def begin(self, state: RescaledState[P], point: Point, when: Array) -> RescaledState[P]:
         if not self.diagonal:
             return state
-        return state._replace(
-            first=only_if(when, lambda: guess_diagonal(point.x, point.g), state.first)
-        )
+        return state._replace(first=select(when, guess_diagonal(point.x, point.g), state.first))
 
     def rescale(self, state: RescaledState[P], stiffness: Array, when: Array) -> RescaledState[P]:
         if not isinstance(state.first, Diagonal):
@@ -48,22 +45,22 @@ class Rescaled(Curvature[RescaledState[P]]):
     def absorb(
         self, state: RescaledState[P], move: Move, accepted: Array, afresh: Array
     ) -> RescaledState[P]:
-        def from_step() -> tuple[SecantPair, Diagonal | Array]:
-            s, y = move.s, move.y
-            if self.corrected:
-                last = self.storage.newest(state.pairs)
-                pair, b = corrected_pair(move, last._replace(b=jnp.where(afresh, 0, last.b)))
-            else:
-                pair = SecantPair(s, y, b := dot(s, y))
-            if isinstance(state.first, Diagonal):
-                # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
-                seen = pair if self.is_dense else SecantPair(s, y, b)
-                return pair, learn_diagonal(state.first, seen, move.old.x, wary=not self.is_dense)
+        # A rejected trial makes a step of length 0, from which nothing is learned.
+        move = move._replace(new=select(accepted, move.new, move.old))
+        s, y = move.s, move.y
+        if self.corrected:
+            last = self.storage.newest(state.pairs)
+            pair, b = corrected_pair(move, last._replace(b=where(afresh, 0, last.b)))
+        else:
+            pair = SecantPair(s, y, b := dot(s, y))
+        first: Diagonal | Array
+        if isinstance(state.first, Diagonal):
+            # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
+            seen = pair if self.is_dense else SecantPair(s, y, b)
+            first = learn_diagonal(state.first, seen, move.old.x, not self.is_dense, accepted)
+        else:
             a = dot(y, apply_or_keep(self.initial, y))
-            return pair, divide(b, a, (b > 0) & (a > 0) & jnp.isfinite(a), state.first)
-
-        no_pair = SecantPair(move.old.g, move.old.g, jnp.zeros_like(move.t))
-        pair, first = only_if(accepted, from_step, (no_pair, state.first))
+            first = divide(b, a, (b > 0) & (a > 0) & jnp.isfinite(a), state.first)
         return RescaledState(self.storage.add(state.pairs, pair, accepted & afresh), first)
 
     def _first(self, state: RescaledState[P], v: Array) -> Array:

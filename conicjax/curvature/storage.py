@@ -10,8 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, matmul, outer
-from conicjax.jaxtools.conditional import only_if
+from conicjax.core.linalg import divide, dot, matmul, outer
 from conicjax.jaxtools.module import Module, select, static, where
 
 P = TypeVar("P")  # the state that holds the pairs
@@ -59,15 +58,12 @@ class DenseStorage(Storage[DenseStorageState]):
 
     def add(self, state: DenseStorageState, pair: SecantPair, clear: Array) -> DenseStorageState:
         s, y, b = pair
-
-        def factors() -> tuple[Array, Array, Array]:
-            u = s * divide(1, b, b > 0)
-            my = where(clear, 0, matmul(state.m, y))
-            vy = where(clear, y, matmul(state.v, y))
-            return u, vy, my - (matmul(y, my) * u + s) / 2
-
-        # The branch also keeps XLA from working out the factors again for every row.
-        u, vy, w = only_if(b > 0, factors, (jnp.zeros_like(s),) * 3)
+        s, y = where(b > 0, s, 0), where(b > 0, y, 0)
+        u = s * divide(1, b, b > 0)
+        my = where(clear, 0, matmul(state.m, y))
+        vy = where(clear, y, matmul(state.v, y))
+        # The barrier keeps XLA from working out the factors again for every row.
+        u, vy, w = lax.optimization_barrier((u, vy, my - (dot(y, my) * u + s) / 2))
         v, m, newest = select(clear, self.init(s), state)
         m = m - (outer(w, u) + outer(u, w))
         return DenseStorageState(v - outer(vy, u), m, select(b > 0, pair, newest))
@@ -102,15 +98,26 @@ class LimitedStorage(Storage[LimitedStorageState]):
 
     def newest(self, state: LimitedStorageState) -> SecantPair:
         slot = (state.slot + self.memory - 1) % self.memory
-        return SecantPair(*(lax.dynamic_index_in_dim(a, slot, keepdims=False) for a in state[:3]))
+        return SecantPair(
+            *(
+                lax.dynamic_index_in_dim(a, slot, 0, False, allow_negative_indices=False)
+                for a in state[:3]
+            )
+        )
 
     def add(
         self, state: LimitedStorageState, pair: SecantPair, clear: Array
     ) -> LimitedStorageState:
         # A rejected pair is written too, but left dead, in the slot that the next one will take.
         # That spares a select over the rows.
-        s = lax.dynamic_update_index_in_dim(state.s, pair.s, state.slot, 0)
-        y = lax.dynamic_update_index_in_dim(state.y, pair.y, state.slot, 0)
+        # The pair may be made from a row, and without the barrier XLA would copy them all first.
+        pair = lax.optimization_barrier(pair)
+        s = lax.dynamic_update_index_in_dim(
+            state.s, pair.s, state.slot, 0, allow_negative_indices=False
+        )
+        y = lax.dynamic_update_index_in_dim(
+            state.y, pair.y, state.slot, 0, allow_negative_indices=False
+        )
         ok = pair.b > 0
         new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         w = where(clear | new[:, None] | new[None], 0, state.w)

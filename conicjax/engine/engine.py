@@ -22,7 +22,7 @@ from conicjax.engine.history import History, blank_history, record
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import NO_LIMIT, Options
 from conicjax.engine.stopping import Stopping, TerminationState, Turn, count
-from conicjax.jaxtools.conditional import update_if
+from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import Module, select, static, where
 
 
@@ -212,44 +212,40 @@ class Engine(Module, Generic[M]):
         """Hold a success back until there is evidence. The method starts anew at each probe."""
         probing = state.evidence.is_open & (outcome.status == int(Status.RUNNING))
         due = is_running(state) & (probing | outcome.unproven)
-        best = hold_infinite_slopes(self.setting.box, state.summary.best)
-        nothing = Finding(
-            state.evidence, state.termination, outcome.status, point.x, jnp.zeros((), bool)
+        kept = state.method, state.termination, state.evidence, outcome
+        method, termination, evidence, outcome = only_if(
+            due, lambda: self._examine(state, point, outcome), kept
         )
-        seen = lax.stop_gradient((best, point, state.method.point.f, state.initial_value))
-        found = update_if(
-            due, lambda old: self._examine(old, outcome.better, *seen), lax.stop_gradient(nothing)
-        )
-        base = select(found.adopted | outcome.better, point, best)
-        target = with_newtons_derivative(found.target, base, found.evidence.probes.s)
-        target = target if self.setting.box is None else self.setting.box.project(target)
-
-        evidence, adopted = found.evidence, found.adopted
-        goes_on = adopted & ~evidence.is_open & (found.status == int(Status.RUNNING))
-        doubted = evidence.is_open & (evidence.phase == DESCEND)
-        method = select(due & ~goes_on, self.method.rebase(state.method, target), state.method)
-        method = self.method.rescale(method, found.termination.stiffness, doubted)
-        state = state.replace(method=method, termination=found.termination, evidence=evidence)
-        better, stepped = outcome.better | adopted, outcome.stepped | adopted
-        return state, outcome._replace(status=found.status, better=better, stepped=stepped)
+        return state.replace(method=method, termination=termination, evidence=evidence), outcome
 
     def _examine(
-        self,
-        old: Finding,
-        better: Array,
-        best: Point,
-        point: Point,
-        iterate_f: Array,
-        first_f: Array,
+        self, state: EngineState[M], point: Point, outcome: Outcome
+    ) -> tuple[M, TerminationState, EvidenceState, Outcome]:
+        best = hold_infinite_slopes(self.setting.box, state.summary.best)
+        found = self._weigh(*lax.stop_gradient((self.setting, state, best, point, outcome)))
+        evidence, adopted = found.evidence, found.adopted
+        base = select(adopted | outcome.better, point, best)
+        target = with_newtons_derivative(found.target, base, evidence.probes.s)
+        target = target if self.setting.box is None else self.setting.box.project(target)
+
+        goes_on = adopted & ~evidence.is_open & (found.status == int(Status.RUNNING))
+        doubted = evidence.is_open & (evidence.phase == DESCEND)
+        method = select(goes_on, state.method, self.method.rebase(state.method, target))
+        method = self.method.rescale(method, found.termination.stiffness, doubted)
+        better, stepped = outcome.better | adopted, outcome.stepped | adopted
+        outcome = outcome._replace(status=found.status, better=better, stepped=stepped)
+        return method, found.termination, evidence, outcome
+
+    def _weigh(
+        self, setting: Setting, state: EngineState[M], best: Point, point: Point, outcome: Outcome
     ) -> Finding:
-        setting, known = lax.stop_gradient(self.setting), old.termination
-        first = ~old.evidence.is_open
-        base = select(first & better, point, best)
+        first, known = ~state.evidence.is_open, state.termination
+        base = select(first & outcome.better, point, best)
         # What the steps have shown holds at the iterate, not at a much lower trial elsewhere.
-        astray = first & (iterate_f > base.f + abs(base.f))
+        astray = first & (state.method.point.f > base.f + abs(base.f))
         known = known._replace(stiffness=where(astray, 0, known.stiffness))
-        site = survey_site(base, first_f - base.f, known, setting, self.stopping.x_eps)
-        return examine(old.evidence, old.status, site, point, self.stopping, known, setting)
+        site = survey_site(base, state.initial_value - base.f, known, setting, self.stopping.x_eps)
+        return examine(state.evidence, outcome.status, site, point, self.stopping, known, setting)
 
     def _record(
         self, state: EngineState[M], raw: Point, outputs: Outputs, outcome: Outcome

@@ -1,6 +1,7 @@
 """The loop: ask, evaluate, tell."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array, lax
@@ -16,6 +17,7 @@ from conicjax.engine.options import Options
 from conicjax.engine.result import SolverState
 from conicjax.jaxtools.kernel import one_kernel
 from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.tidy import tidily
 
 
 def make_engine(method: Method, options: Options, layout: Layout, value_dtype: DTypeLike) -> Engine:
@@ -61,8 +63,9 @@ class Loop(Module):
         method = lax.stop_gradient(self.engine.method)
         return SolverState(engine=state, method=method, layout=self.engine.layout, cost=self.cost)
 
-    def turn(self, state: EngineState) -> EngineState:
-        after = self.engine.tell(state, *self.objective.evaluate(self.engine.ask(state)))
+    def turn(self, state: EngineState, call: Callable[..., EngineState] = tidily) -> EngineState:
+        """`call(tell, ...)` tells the engine. Pass `operator.call` to keep the derivatives."""
+        after = call(self.engine.tell, state, *self.objective.evaluate(self.engine.ask(state)))
         return observe(self.engine, self.options, state, after)
 
     def run(
@@ -70,4 +73,5 @@ class Loop(Module):
     ) -> EngineState:
         """Take turns until the solve ends, or one of its counts reaches the number given."""
         unfinished = functools.partial(goes_on, until_step=until_step, until_eval=until_eval)
-        return one_kernel(lambda state: lax.while_loop(unfinished, self.turn, state), state)
+        turn = functools.partial(self.turn, call=functools.partial(tidily, alone=True))
+        return one_kernel(lambda state: lax.while_loop(unfinished, turn, state), state)

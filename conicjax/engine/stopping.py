@@ -134,10 +134,9 @@ class Stopping(Module):
         old, new, stepped = turn.old, turn.new, turn.stepped
         s, y, g = new.x - old.x, new.g - old.g, abs(free_gradient(setting.box, new.x, new.g))
         step, top = turn.next_x - new.x, float(jnp.finfo(s.dtype).max)
-        far, huge = (
-            abs(s) > math.sqrt(self.x_eps) * (abs(new.x) + state.travel),
-            abs(new.x) > top**X_EDGE,
-        )
+        travel = where(stepped, jnp.maximum(state.travel, abs(new.x - state.start)), state.travel)
+        far = abs(s) > math.sqrt(self.x_eps) * (abs(new.x) + travel)
+        huge = abs(new.x) > top**X_EDGE
         b, slope, steepness, gain, moved, beyond = sums(
             s * y, s * old.g, g, g * abs(step), count(far, s), count(huge, s)
         )
@@ -157,9 +156,7 @@ class Stopping(Module):
         progress = fell | (stepped & (steepness < SHRINKING * state.least_gradient))
         idle = state.idle + stepped.astype(jnp.int32) * where(moved > 0, jnp.int32(1), TINY_STEP)
         state = state._replace(
-            travel=where(
-                stepped, jnp.maximum(state.travel, abs(new.x - state.start)), state.travel
-            ),
+            travel=travel,
             stiffness=where(crooked, 0, stiffness),
             rounding=where(crooked, 0, state.rounding),
             level=where(fell, new.f, state.level),

@@ -1,7 +1,7 @@
 """Skipping work that most turns do not need, under `vmap` too."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,20 +35,16 @@ def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
     A batched `lax.cond` runs both branches. This skips `compute` unless some lane needs it.
     """
-    anywhere = in_any_lane(condition)
-    # Asked inside the branch, the second answer is a constant that removes the select.
-    return lax.cond(
-        anywhere, lambda: select(_split(condition)[1], compute(), otherwise), lambda: otherwise
-    )
+    structure: Any
+    old, structure = jax.tree.flatten(otherwise)
+    changed: list[int] = []
 
+    def branch() -> list[Array]:
+        new = structure.flatten_up_to(compute())
+        changed[:] = [place for place, leaf in enumerate(old) if new[place] is not leaf]
+        # Asked inside the branch, the second answer is a constant that removes the select.
+        return select(_split(condition)[1], new, old)
 
-def update_if(condition: Array, update: Callable[[T], T], state: T) -> T:
-    """`only_if` for a large state, which a `cond` would copy even when it does nothing.
-
-    It is a loop of at most one pass, so no derivative may pass through it.
-    """
-
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.zeros((), bool), select(_split(condition)[1], update(carry[1]), carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], once, (in_any_lane(condition), state))[1]
+    new = lax.cond(in_any_lane(condition), branch, lambda: old)
+    # What the branch leaves alone goes round it, or XLA would copy that.
+    return structure.unflatten(new[i] if i in changed else leaf for i, leaf in enumerate(old))

@@ -43,6 +43,7 @@ _PLAIN = _REDUCTIONS | set(
         convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dot_general
         dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit
         le log log1p logistic lt max min mul ne neg not or pad pow rem reshape rev
+        optimization_barrier
         round rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt
         square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
         """,

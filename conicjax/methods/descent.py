@@ -10,7 +10,7 @@ from conicjax.core.method import Method, Point, Setting, StepInfo
 from conicjax.curvature.base import C, Curvature, Move, Proposal
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select, where
-from conicjax.search.base import Line, S, Search, SearchInfo
+from conicjax.search.base import Line, S, Search
 from conicjax.search.line import first_length, line_along
 
 
@@ -71,15 +71,9 @@ class Descent(Method[DescentState[C, S]]):
         slope, drop = sums(
             point.g * self._heading(point, state.direction, setting), old.g * (old.x - point.x)
         )
-        no = jnp.zeros((), bool)
-        search, (accepted, failed) = only_if(
-            ~state.starting,
-            lambda: self.search.tell(state.search, point.f, slope, noise),
-            (state.search, SearchInfo(no, no)),
-        )
-
-        finite = jnp.isfinite(point.f)
-        usable = finite & ~state.starting
+        search, info = self.search.tell(state.search, point.f, slope, noise)
+        finite, searching = jnp.isfinite(point.f), ~state.starting
+        accepted, failed, usable = (searching & flag for flag in (*info, finite))
         t = where(usable, state.search.t, 0)
         trial = select(usable, point, old)
         if not self.curvature.reads_rejected:
@@ -88,7 +82,6 @@ class Descent(Method[DescentState[C, S]]):
         curvature = self.curvature.absorb(
             state.curvature, self._free_move(move, setting), accepted, state.afresh
         )
-        curvature = self.curvature.begin(curvature, point, state.starting & state.afresh)
         drop = where(accepted, drop, state.drop)
 
         here = select(accepted | (state.starting & finite), point, old)
@@ -98,15 +91,17 @@ class Descent(Method[DescentState[C, S]]):
         uphill = ~((line.slope < 0) & jnp.isfinite(line.slope))
         afresh = (state.afresh & ~accepted) | failed | (renew & uphill)
 
-        def restart() -> tuple[Array, Line]:
-            direction, t, _ = self._restart(curvature, here, drop, setting)
-            return direction, line_along(here, direction, t, proposal.refine)
+        def restart() -> tuple[C, Array, Line]:
+            begun = self.curvature.begin(curvature, here, state.starting & state.afresh)
+            direction, t, _ = self._restart(begun, here, drop, setting)
+            return begun, direction, line_along(here, direction, t, proposal.refine)
 
-        direction, line = only_if(renew & afresh, restart, (proposal.direction, line))
+        direction = where(renew, proposal.direction, state.direction)
+        curvature, direction, line = only_if(renew & afresh, restart, (curvature, direction, line))
 
         new = DescentState(
             point=here,
-            direction=where(renew, direction, state.direction),
+            direction=direction,
             search=select(renew, self.search.start(line), search),
             curvature=curvature,
             starting=jnp.asarray(False),

@@ -87,7 +87,7 @@ def test_steps_keep_float32_trace_once_and_resume(name):
         for _ in range(200):
             state = solver.step(state)
             resumed = solver.step(jax.tree.map(np.asarray, resumed))
-    assert len(traces) == 2  # once for init, once for step
+    assert len(traces) == 1
     chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
     chex.assert_trees_all_equal(state, resumed)
     for leaf in jax.tree.leaves(state):

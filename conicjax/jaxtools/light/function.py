@@ -10,7 +10,8 @@ import numpy as np
 from conicjax.jaxtools.cache import once_per_type
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.light.interpreter import Interpreter, LanesInterpreter, NoRuleError, Runner
-from conicjax.jaxtools.light.program import Program
+from conicjax.jaxtools.program import Program
+from conicjax.jaxtools.tidy import replay
 
 R = TypeVar("R")
 
@@ -35,7 +36,7 @@ class LightFunction(Generic[R]):
         self.seconds_for_numbers = NUMBER * sum(step.size for step in steps)
 
         def call(*args: object) -> R:
-            return traced(*args)
+            return replay(traced, *args)
 
         call.__name__ = name  # which profiles and logs show
         self.compiled = jax.jit(call, donate_argnums=donated)

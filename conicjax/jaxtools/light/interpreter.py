@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from conicjax.jaxtools.light.operations import Operation, operation
-from conicjax.jaxtools.light.program import Program, Step, Value
+from conicjax.jaxtools.program import Program, Step, Value
 
 Runner = Callable[..., Sequence[Any]]
 
@@ -58,15 +58,7 @@ class Interpreter:
         if step.name == "cond":
             return functools.partial(self.branch, step, bodies)
         if step.name == "while":
-            first = step.params["cond_nconsts"]
-            last = first + step.params["body_nconsts"]
-            return lambda *values: self.repeat(
-                step,
-                functools.partial(bodies[0], *values[:first]),
-                bodies[1],
-                values[first:last],
-                values[last:],
-            )
+            return functools.partial(self.repeat, step, *bodies)
         if step.name == "scan" and not self.lanes:
             return functools.partial(_scan, step, bodies[0])
         if (function := operation(step, self.lanes)) is None:
@@ -76,12 +68,18 @@ class Interpreter:
     def branch(self, step: Step, branches: list[Runner], index: Any, *values: Any) -> Sequence[Any]:
         return branches[index](*values)
 
-    def repeat(
-        self, step: Step, test: Runner, body: Runner, fixed: Sequence[Any], carry: Sequence[Any]
-    ) -> Sequence[Any]:
-        while test(*carry)[0]:
+    def repeat(self, step: Step, test: Runner, body: Runner, *inputs: Any) -> Sequence[Any]:
+        for_test, fixed, carry = _split(step, inputs)
+        while test(*for_test, *carry)[0]:
             carry = body(*fixed, *carry)
         return carry
+
+
+def _split(loop: Step, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
+    """What a loop's test reads, what its body reads, and what it carries."""
+    first = loop.params["cond_nconsts"]
+    last = first + loop.params["body_nconsts"]
+    return inputs[:first], inputs[first:last], inputs[last:]
 
 
 def _scan(step: Step, body: Runner, *values: Any) -> Sequence[Any]:
@@ -117,10 +115,9 @@ class LanesInterpreter(Interpreter):
             results = self._patch(step, results, index == number, branches[number], values)
         return results
 
-    def repeat(
-        self, step: Step, test: Runner, body: Runner, fixed: Sequence[Any], carry: Sequence[Any]
-    ) -> Sequence[Any]:
-        while (going := test(*carry)[0]).any():
+    def repeat(self, step: Step, test: Runner, body: Runner, *inputs: Any) -> Sequence[Any]:
+        for_test, fixed, carry = _split(step, inputs)
+        while (going := test(*for_test, *carry)[0]).any():
             values = (*fixed, *carry)
             carry = body(*values) if going.all() else self._patch(step, carry, going, body, values)
         return carry

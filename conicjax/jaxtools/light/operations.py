@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from conicjax.jaxtools.jaxprs import unwrapped
-from conicjax.jaxtools.light.program import Step
+from conicjax.jaxtools.program import Step
 
 Operation = Callable[..., Any]
 
@@ -64,7 +63,7 @@ def operation(step: Step, lanes: bool) -> Operation | None:
 
 class _Rules:
     def __init__(self, step: Step, lanes: bool) -> None:
-        self.inputs, self.params, self.lanes = step.inputs, step.params, lanes
+        self.step, self.inputs, self.params, self.lanes = step, step.inputs, step.params, lanes
         self.shape, self.dtype = step.outputs[0].shape, step.outputs[0].dtype
 
     def for_div(self) -> Operation | None:
@@ -109,15 +108,7 @@ class _Rules:
         return functools.partial(_REDUCERS[combine].reduce, axis=tuple(axes), dtype=self.dtype)
 
     def for_reduce(self) -> Operation | None:
-        """Only as `linalg.reductions` makes it: sums from 0 and maxima from −∞, side by side."""
-        combiner = unwrapped(self.params["jaxpr"])
-        count = len(combiner.outvars)
-        names = [equation.primitive.name for equation in combiner.eqns]
-        starts = [{"add": 0, "max": -np.inf}.get(name, np.nan) for name in names]
-        apart = [equation.invars + equation.outvars for equation in combiner.eqns] == [
-            [*combiner.invars[i::count], combiner.outvars[i]] for i in range(count)
-        ]
-        if not apart or starts != [value.constant for value in self.inputs[count:]]:
+        if (names := self.step.combiners) is None:
             return None
         each = [self.reduction(name, self.params["dimensions"]) for name in names]
         return lambda *terms: [reduce(term) for reduce, term in zip(each, terms, strict=False)]

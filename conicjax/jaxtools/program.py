@@ -41,6 +41,16 @@ class Step:
         return self.primitive.name
 
     @property
+    def combiners(self) -> list[str] | None:
+        """For a `reduce` of sums from 0 and maxima from −∞ side by side, which each one is."""
+        combiner = unwrapped(self.params["jaxpr"])
+        count, names = len(combiner.outvars), [part.primitive.name for part in combiner.eqns]
+        apart = [[*combiner.invars[i::count], combiner.outvars[i]] for i in range(count)]
+        starts = [{"add": 0, "max": -np.inf}.get(name, np.nan) for name in names]
+        plain = [[*part.invars, *part.outvars] for part in combiner.eqns] == apart
+        return names if plain and starts == [v.constant for v in self.inputs[count:]] else None
+
+    @property
     def size(self) -> int:
         """Roughly how many numbers it works on, besides those of its bodies."""
         whole = self.name in ("dot_general", "reduce")
@@ -55,15 +65,26 @@ class Program:
     outputs: list[Value]
 
     @classmethod
-    def of(cls, jaxpr: Any) -> "Program":
-        inputs, reader = list(map(_blank, unwrapped(jaxpr).invars)), _Reader()
+    def of(cls, jaxpr: Any, for_vmap: bool = False) -> "Program":
+        """`for_vmap` leaves the calls closed that have a rule of their own for `vmap`."""
+        inputs, reader = list(map(_blank, unwrapped(jaxpr).invars)), _Reader(for_vmap)
         outputs = reader.read(jaxpr, inputs)
+        return cls(inputs, reader.steps, outputs).keeping(range(len(outputs)))
+
+    def keeping(self, places: Sequence[int]) -> "Program":
+        """The program for these of its outputs alone."""
+        outputs = [self.outputs[place] for place in places]
         needed, steps = set(outputs), []
-        for step in reversed(reader.steps):
-            if not needed.isdisjoint(step.outputs):
+        for step in reversed(self.steps):
+            used = [place for place, value in enumerate(step.outputs) if value in needed]
+            if used and step.name == "cond":
+                results = [step.outputs[place] for place in used]
+                bodies = [body.keeping(used) for body in step.bodies]
+                step = dataclasses.replace(step, outputs=results, bodies=bodies)
+            if used:
                 steps.append(step)
                 needed.update(step.inputs)
-        return cls(inputs, steps[::-1], outputs)
+        return Program(self.inputs, steps[::-1], outputs)
 
     def all_steps(self) -> Iterator[Step]:
         """The steps, with those of the branches and loops among them."""
@@ -78,7 +99,8 @@ def _blank(variable: Any) -> Value:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, for_vmap: bool) -> None:
+        self._for_vmap = for_vmap
         self.steps: list[Step] = []
         self._results: dict[object, list[Value]] = {}
         self._scalars: dict[object, Value] = {}
@@ -106,11 +128,11 @@ class _Reader:
 
     def _apply(self, equation: "JaxprEqn", inputs: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in _CALLS and not (self._for_vmap and name == "custom_vmap_call"):
             return self.read(params[_CALLS[name]], inputs)
         if name == "stop_gradient":
             return inputs
-        if name == "convert_element_type":
+        if name == "convert_element_type" and params.get("sharding") is None:
             if inputs[0].dtype == params["new_dtype"]:
                 return inputs
             if inputs[0].constant is not None:
@@ -118,10 +140,13 @@ class _Reader:
         if name == "select_n" and inputs[0].constant is not None and not inputs[0].shape:
             return [inputs[1 + int(inputs[0].constant)]]
 
-        key = (equation.primitive, *inputs, *params.items())
+        # Two calls to the host are two events, however alike.
+        alone = equation if equation.effects or "callback" in name else None
+        key = (equation.primitive, alone, *inputs, *params.items())
         if (outputs := self._results.get(key)) is None:
             outputs = self._results[key] = list(map(_blank, equation.outvars))
             held = [params[body] for body in _BODIES.get(name, ())]
-            bodies = list(map(Program.of, held[0] if name == "cond" else held))
+            held = held[0] if name == "cond" else held
+            bodies = [Program.of(body, self._for_vmap) for body in held]
             self.steps.append(Step(equation.primitive, params, inputs, outputs, bodies))
         return outputs

@@ -1,0 +1,86 @@
+"""Handing JAX a turn in the form that compiles best, where no derivative will pass through it."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from conicjax.jaxtools.jaxprs import TracedFunction, trace
+from conicjax.jaxtools.program import Program, Step, Value
+from conicjax.jaxtools.tracing import setting
+
+T = TypeVar("T")
+
+# A `cond` copies what it passes on. Beyond this many numbers, that costs more than a loop does.
+WORTH_A_LOOP = 2048
+SHORT = 16  # the longest sum that a CPU compiles as quickly in the form of a product
+
+
+def tidily(function: Callable[..., T], *args: object, alone: bool = False) -> T:
+    """`function(*args)`, as its `Program`. It is `alone` if it is no lane of one of our batches."""
+    if setting("disable_jit"):
+        return function(*args)
+    return replay(trace(function, *args), *args, alone=alone)
+
+
+def replay(traced: TracedFunction, *args: object, alone: bool = False) -> Any:
+    if traced.calls_host or not all(kind.sharding.mesh.empty for kind in traced.input_types):
+        return traced(*args)
+    run = _Replay(as_products=alone and jax.default_backend() == "cpu")
+    program = Program.of(traced.jaxpr, for_vmap=True)
+    return traced.out_tree.unflatten(run(program, *traced.consts, *jax.tree.leaves(args)))
+
+
+class _Replay:
+    def __init__(self, as_products: bool) -> None:
+        self._as_products = as_products
+
+    def __call__(self, program: Program, *inputs: Any) -> list[Any]:
+        values = dict(zip(program.inputs, inputs, strict=True))
+
+        def read(value: Value) -> Any:
+            return values[value] if value.constant is None else value.constant
+
+        for step in program.steps:
+            values.update(zip(step.outputs, self._bind(step, *map(read, step.inputs)), strict=True))
+        return list(map(read, program.outputs))
+
+    def _bind(self, step: Step, *inputs: Any) -> Sequence[Any]:
+        bodies = [functools.partial(self, body) for body in step.bodies]
+        if step.name == "cond":
+            large = sum(math.prod(value.shape) for value in step.outputs) > WORTH_A_LOOP
+            if large and len(bodies) == 2 and not step.bodies[0].steps:
+                return self._in_place(step, *inputs)
+            return lax.switch(inputs[0], bodies, *inputs[1:])
+        if self._as_products and _is_short_sums(step):
+            # XLA's CPU runtime allocates thrice for each sum at every call of a program, which is
+            # half the time of a small solve. It allocates nothing for a product.
+            terms = jnp.stack(inputs[: len(step.outputs)])
+            ones = np.ones(terms.shape[1], terms.dtype)
+            return jnp.unstack(jnp.matmul(terms, ones, precision="highest"))
+        results = step.primitive.bind(*inputs, **step.params)
+        return results if step.primitive.multiple_results else [results]
+
+    def _in_place(self, step: Step, index: Any, *operands: Any) -> list[Any]:
+        """A branch that may do nothing, as a loop of at most one pass."""
+        (idle, busy), given = step.bodies, step.inputs[1:]
+        sources = list(map(dict(zip(idle.inputs, given, strict=True)).get, idle.outputs))
+
+        def once(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            carried = dict(zip(sources, carry[1], strict=True))
+            return np.False_, self(busy, *map(carried.get, given, operands))
+
+        return lax.while_loop(lambda carry: carry[0], once, (index == 1, self(idle, *operands)))[1]
+
+
+def _is_short_sums(step: Step) -> bool:
+    if step.name != "reduce" or len(step.outputs) < 2:
+        return False
+    shape, dtypes = step.inputs[0].shape, {value.dtype for value in step.outputs}
+    sums = step.combiners == ["add"] * len(step.outputs) and len(dtypes) == 1
+    return sums and len(shape) == 1 and shape[0] <= SHORT
