@@ -51,7 +51,9 @@ def batch(size: int, method: str, runs: int) -> Measure:
     """Multistart on chained Rosenbrock in 8 variables."""
     work = workloads.multistart(size)
     seconds, peak, planned, result = measure(
-        lambda x0: cj.minimize_batch(work.fun, x0, method=method, gtol=1e-6), work.inputs, runs
+        lambda x0: cj.minimize_batch(work.fun, x0, method=method, gtol=1e-6, loop="fused"),
+        work.inputs,
+        runs,
     )
     return Measure(size, seconds, peak, planned, f"{work.solved(result.x):.2%} solved")
 
@@ -60,13 +62,15 @@ def large(size: int, method: str, runs: int) -> Measure:
     """Denoising n samples, for a fixed number of evaluations."""
     work = workloads.denoise(size)
     seconds, peak, planned, result = measure(
-        lambda x0, y: cj.minimize(work.fun, x0, (y,), method, gtol=0.0, max_evals=EVALUATIONS),
+        lambda x0, y: cj.minimize(
+            work.fun, x0, (y,), method, gtol=0.0, max_evals=EVALUATIONS, loop="fused"
+        ),
         work.inputs,
         runs,
     )
     stored = sum(a.size // size for a in jax.tree.leaves(result.state) if a.size >= 2 * size)
     held = sum(planned[1:]) / (8 * size)
-    note = f"{int(result.num_evals)} evaluations; {held:.1f}n numbers, 2m + 12 = {stored + 12}"
+    note = f"{int(result.num_evals)} evaluations; {held:.1f}n numbers, 2m + 14 = {stored + 14}"
     return Measure(size, seconds, peak, planned, note)
 
 

@@ -18,14 +18,17 @@ from jax import Array, lax
 import conicjax as cj
 from benchmarks import workloads
 from benchmarks.contenders import GTOL, JAX_PEERS, OPTIMISTIX, Answer, Solve, ours, scipy_solver
+from benchmarks.first_answer import first_answers
 from benchmarks.timing import Row, machine, median_seconds, seconds_of, speed_up, table
+from benchmarks.turn_size import turn_size
 from benchmarks.workloads import Workload
 
 # Every solver has the same limit on steps. Under vmap one problem that never stops costs a peer
 # the whole limit, so that of a batch is kept low. The tables show who reaches it.
 BATCH_LIMIT, SINGLE_LIMIT = 1000, 10_000
 CHUNK = 64
-TARGETS = {"batch": 5.0, "single": 1.3, "large": 1.5, "gradient": 2.0, "compile": 0.8}
+TARGETS = {"batch": 6, "single": 1, "large": 1.5, "gradient": 4, "compile": 0.5}
+FIRST_TARGETS = {"cold": 0.6, "edited": 3, "thousand": 0.35, "first batch": 0.7}
 
 Settings = argparse.Namespace
 Tables = Iterator[tuple[Workload, list[Row]]]
@@ -43,6 +46,8 @@ def peers(solvers: dict[str, Any], settings: Settings) -> dict[str, Any]:
 
 def our_batch(work: Workload, settings: Settings, x0: Array, *args: Array) -> cj.Result:
     options = {"gtol": GTOL, "max_steps": BATCH_LIMIT, "lanes": settings.lanes}
+    # These times are of compiled solves. The default comes to that loop by its second or third call.
+    options["loop"] = "fused"
     return cj.minimize_batch(work.fun, x0, args, settings.method, in_axes=work.in_axes, **options)
 
 
@@ -89,7 +94,7 @@ def batch(settings: Settings) -> Tables:
         plain = jax.vmap(partial(ours, settings.method, work.fun, BATCH_LIMIT), work.in_axes)
         rows = [
             timed("minimize_batch", "ours", lanes, work, settings),
-            timed("minimize_batch under jit", "note", jax.jit(lanes), work, settings),
+            timed("minimize_batch under jit", "jitted", jax.jit(lanes), work, settings),
             timed("minimize under jit(vmap)", "note", jax.jit(plain), work, settings),
         ]
         for name, peer in peers(JAX_PEERS, settings).items():
@@ -152,7 +157,7 @@ def gradient(settings: Settings) -> Tables:
 
     rows = [
         row("grad of minimize_batch", "ours", lanes, wrap=lambda call: call),
-        row("grad of minimize_batch under jit", "note", lanes),
+        row("grad of minimize_batch under jit", "jitted", lanes),
     ]
     for name, peer in peers(OPTIMISTIX, settings).items():
         solve = partial(peer, work.fun, BATCH_LIMIT)
@@ -185,6 +190,43 @@ KINDS: dict[str, Callable[[Settings], Tables]] = {
     "gradient": gradient,
     "compile": compilation,
 }
+ALL = ["turn", "first", *KINDS]
+
+
+def print_turn_sizes(settings: Settings) -> None:
+    work = workloads.multistart(1).middle()
+    solvers = {
+        f"{settings.method}, default rule": lambda x0: cj.minimize(
+            work.fun, x0, (), settings.method
+        ),
+        f"{settings.method}, gtol": partial(ours, settings.method, work.fun, BATCH_LIMIT),
+    }
+    solvers |= {
+        name: partial(s, work.fun, BATCH_LIMIT) for name, s in peers(JAX_PEERS, settings).items()
+    }
+    print(f"\n{'one turn, n = 8':<42}{'equations':>12}{'conditionals':>14}")
+    for name, solve in solvers.items():
+        print("  {:<40}{:>12,}{:>14}".format(name, *turn_size(solve, *work.inputs)), flush=True)
+
+
+def time_first_answers(settings: Settings) -> Iterator[str]:
+    for kind, rows in first_answers(settings.runs, settings.seed).items():
+        print(f"\n{table(f'first answer: {kind}', rows)}", flush=True)
+        yield summary(f"{kind} (target {FIRST_TARGETS[kind]:g})", {"fit": speed_up(rows)})
+
+
+def time_kind(kind: str, settings: Settings) -> Iterator[str]:
+    tables = {}
+    for work, rows in KINDS[kind](settings):
+        print(f"\n{table(f'{kind}: {work.name}', rows)}", flush=True)
+        tables[work.name] = rows
+    views = {f"{kind} (target {TARGETS[kind]:g})": ("peer", "ours")}
+    if kind in ("batch", "gradient"):
+        views["  under jit"] = ("peer", "jitted")
+        views["  against the peers in chunks"] = ("chunked", "ours")
+        views["  under jit, against those"] = ("chunked", "jitted")
+    for label, roles in views.items():
+        yield summary(label, {name: speed_up(rows, *roles) for name, rows in tables.items()})
 
 
 def summary(label: str, figures: dict[str, float | None]) -> str:
@@ -197,7 +239,7 @@ def summary(label: str, figures: dict[str, float | None]) -> str:
 
 def read_settings(argv: list[str] | None) -> Settings:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("kinds", nargs="*", help=f"any of {', '.join(KINDS)}; by default, all")
+    parser.add_argument("kinds", nargs="*", help=f"any of {', '.join(ALL)}; by default, all")
     parser.add_argument("--method", default="auto", choices=cj.METHODS, metavar="NAME")
     parser.add_argument("--peers", default="", help="only peers with this in their name")
     parser.add_argument("--runs", type=int, default=5, help="timed runs of each solver")
@@ -205,8 +247,8 @@ def read_settings(argv: list[str] | None) -> Settings:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--lanes", type=int, help="in place of the default of minimize_batch")
     settings = parser.parse_args(argv)
-    if wrong := set(settings.kinds) - set(KINDS):
-        parser.error(f"unknown kind {wrong.pop()!r}: choose from {', '.join(KINDS)}")
+    if wrong := set(settings.kinds) - set(ALL):
+        parser.error(f"unknown kind {wrong.pop()!r}: choose from {', '.join(ALL)}")
     if settings.runs < 1:
         parser.error("--runs must be at least 1")
     return settings
@@ -218,17 +260,12 @@ def main(argv: list[str] | None = None) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     chosen = {name: value for name, value in vars(settings).items() if value and name != "kinds"}
     print(machine(), ", ".join(f"{name} {value}" for name, value in chosen.items()), sep="\n")
-    lines = []
-    for kind in settings.kinds or KINDS:
-        tables = {}
-        for work, rows in KINDS[kind](settings):
-            print(f"\n{table(f'{kind}: {work.name}', rows)}", flush=True)
-            tables[work.name] = rows
-        figures = {name: speed_up(rows) for name, rows in tables.items()}
-        lines.append(summary(f"{kind} (target {TARGETS[kind]:g})", figures))
-        if kind in ("batch", "gradient"):
-            figures = {name: speed_up(rows, "chunked") for name, rows in tables.items()}
-            lines.append(summary("  against the peers in chunks", figures))
+    lines: list[str] = []
+    for kind in settings.kinds or ALL:
+        if kind == "turn":
+            print_turn_sizes(settings)
+        else:
+            lines += time_first_answers(settings) if kind == "first" else time_kind(kind, settings)
     print("\nThe fastest peer's time over ours", *lines, sep="\n")
 
 

@@ -18,7 +18,7 @@ VALID_SHARE = 0.995
 
 class Row(NamedTuple):
     name: str
-    role: str  # "ours" and "peer" make the figure; "chunked" and "note" are shown beside it
+    role: str  # "ours" and "peer" make the figure; the others are shown beside it
     seconds: float
     solved: float | None = None
     most_steps: int | None = None
@@ -44,9 +44,9 @@ def median_seconds(call: Callable[[], Any], runs: int) -> tuple[float, Any]:
     return statistics.median(times), answer
 
 
-def speed_up(rows: list[Row], role: str = "peer") -> float | None:
+def speed_up(rows: list[Row], role: str = "peer", our_role: str = "ours") -> float | None:
     """The time of the fastest peer that counts over ours, if there is one and ours counts."""
-    ours = next(row for row in rows if row.role == "ours")
+    ours = next(row for row in rows if row.role == our_role)
     peers = [row.seconds for row in rows if row.role == role and row.counts]
     return min(peers) / ours.seconds if peers and ours.counts else None
 

@@ -22,6 +22,9 @@ from conicjax.jaxtools.partition import StaticLeaf
 # allow a lane for each of its threads, within 1 GB.
 CPU_LIMITS = (128, 2**18)
 ACCELERATOR_LIMITS = (2**14, 2**27)
+# Small lanes that share no matrix do better in fewer: XLA makes one kernel of a loop whose sums
+# are all short, and the lanes stay in the nearest cache.
+SMALL_LANE, NARROW = 2**11, 32
 
 
 class Footprint(Module):
@@ -38,6 +41,8 @@ class Footprint(Module):
 
     def lanes(self, platform: str) -> int:
         most, budget = CPU_LIMITS if platform == "cpu" else ACCELERATOR_LIMITS
+        if platform == "cpu" and self.own <= SMALL_LANE and not self.shares_matrix:
+            return NARROW
         # One pass over large shared data serves every lane, which outweighs leaving the cache.
         fitting = max(budget, self.shared) // self.own
         return min(most, 2 ** max(fitting.bit_length() - 1, 0))
@@ -92,7 +97,7 @@ def is_faster_in_turn(batch: ProblemBatch, footprint: Footprint) -> bool:
 
     A kernel launches nothing, and skips the branches that only other lanes would need.
     """
-    if footprint.shares_matrix or not kernel.is_available():
+    if footprint.shares_matrix or not kernel.is_expected():
         return False
     return bool(_try_kernel.eval_shape(batch).fits)
 

@@ -26,7 +26,7 @@ from conicjax.jaxtools.light.interpreter import take_lanes
 from conicjax.jaxtools.placement import put_beside
 
 # The lanes of one group hold about this many numbers, which outweighs the cost of NumPy's calls.
-GROUP = 2**21
+GROUP = 2**22
 KEPT_BUSY = 0.75  # finished lanes are dropped once fewer than this share still run
 USUAL_TURNS = 20  # few solves take less
 
@@ -80,7 +80,7 @@ def _evaluate(batch: ProblemBatch, slots: Array, x: Array) -> tuple[Array, Array
         assert batch.objective is not None
         return evaluate(batch.objective.replace(arrays=batch.at(slot).fun_args.arrays), x)
 
-    return jax.vmap(one)(slots, x)
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(slots, x)
 
 
 def _take(tree: Any, lanes: np.ndarray) -> Any:
@@ -94,7 +94,7 @@ class _HostBatch:
     ) -> None:
         self._batch = jax.tree.map(lambda a: jax.device_put(a) if np.ndim(a) else a, batch)
         self._stages, self._allowance, self._meter = stages, allowance, footprint.meter
-        self._width = min(footprint.lanes("cpu"), batch.size)  # of the compiled gradient
+        self._width = min(max(footprint.lanes("cpu"), GROUP // 32 // footprint.own), batch.size)
         assert batch.objective is not None
         self._cost = batch.objective.cost if batch.objective.cost < np.inf else footprint.own
         self._finished, self.spent = 0, 0.0
@@ -116,30 +116,28 @@ class _HostBatch:
 
         start, ask, turn, _ = self._stages
         engine, state = start.over_lanes(*jax.tree.map(in_lanes, inputs, is_leaf=is_mapped))
-        x = ask.over_lanes(engine, state)
         while self.spent <= self._allowance:
             self.spent += self.seconds(len(slots))
+            x = ask.over_lanes(engine, state)
             f, g, outputs = self._evaluate(slots, x)
-            state, x = turn.over_lanes(engine, state, Point(x, f, g), outputs)
+            state = turn.over_lanes(engine, state, Point(x, f, g), outputs)
             running = np.broadcast_to(is_running(state), slots.shape)
             if running.mean() < KEPT_BUSY:
                 ended, going = np.flatnonzero(~running), np.flatnonzero(running)
                 self._keep(slots[ended], *_take((engine, state.summary), ended))
                 if not going.size:
                     return True
-                slots, (engine, state, x) = slots[going], _take((engine, state, x), going)
+                slots, (engine, state) = slots[going], _take((engine, state), going)
         return False
 
     def _evaluate(self, slots: np.ndarray, x: np.ndarray) -> Any:
-        count, x = len(slots), np.broadcast_to(x, (len(x), len(slots))).T
+        count, x = len(slots), np.broadcast_to(x, (len(x), len(slots)))
         padded = np.minimum(np.arange(count + -count % self._width), count - 1)
         parts = [
-            _evaluate(self._batch, slots[lanes], x[lanes])
+            _evaluate(self._batch, slots[lanes], x.take(lanes, -1))
             for lanes in padded.reshape(-1, self._width)
         ]
-        return jax.tree.map(
-            lambda *rows: np.moveaxis(np.concatenate(rows)[:count], 0, -1).copy(), *parts
-        )
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1)[..., :count], *parts)
 
     def _keep(self, slots: np.ndarray, engine: Engine, summary: Summary) -> None:
         new = self._stages.result.over_lanes(engine, summary)

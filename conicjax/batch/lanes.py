@@ -74,7 +74,7 @@ def advance_lanes(
         state = jax.tree.map(lambda a: a[0], carry.states)
         first = state.summary.num_evals
         until = None if turns is None else first + jnp.minimum(turns - taken, NO_LIMIT - first)
-        state = batch.loop(slots[carry.places[0]]).run(state, until_eval=until)
+        state = batch.loop(slots[carry.places[0]]).run(state, until_eval=until, alone=False)
         return jax.tree.map(lambda a: a[None], state), taken + state.summary.num_evals - first
 
     def renew(place: Array, fresh: Array, state: EngineState) -> EngineState:

@@ -11,7 +11,7 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method, Point
 from conicjax.core.status import Status
 from conicjax.engine.engine import Engine, EngineState, is_running
-from conicjax.engine.loop import goes_on, make_engine
+from conicjax.engine.loop import goes_on, make_engine, tell
 from conicjax.engine.objective import Objective, Outputs, Signature
 from conicjax.engine.observers import View, is_observed, news, notify
 from conicjax.engine.options import Options
@@ -46,24 +46,17 @@ class Recipe(Module):
         return engine, engine.init(self.layout.flatten(x0), self.signature.blank())
 
 
-def _turn(
-    engine: Engine, state: EngineState, raw: Point, outputs: Outputs
-) -> tuple[EngineState, Array]:
-    state = engine.tell(state, raw, outputs)
-    return state, engine.ask(state)
-
-
 def _ask(engine: Engine, state: EngineState) -> Array:
     return engine.ask(state)
 
 
-light_start, light_ask, light_turn = Light(Recipe.start), Light(_ask), Light(_turn, donated=(1,))
+light_start, light_ask, _light_tell = Light(Recipe.start), Light(_ask), Light(tell, donated=(1,))
 light_result, _light_view = Light(make_result), Light(View.of)
 
 
-def prepare_turn(engine: Engine, state: EngineState) -> LightFunction[tuple[EngineState, Array]]:
-    """`(engine, state, raw, outputs)` to the next state, and the point that it asks for."""
-    return light_turn.prepare(engine, state, state.summary.best, state.summary.outputs)
+def prepare_turn(engine: Engine, state: EngineState) -> LightFunction[EngineState]:
+    """`tell`, for this engine."""
+    return _light_tell.prepare(engine, state, state.summary.best, state.summary.outputs)
 
 
 def evaluate(objective: Objective, x: Array) -> tuple[Array, Array, Outputs]:
@@ -83,15 +76,16 @@ def run_on_host(
     until_eval: int | None,
 ) -> EngineState:
     """As `Loop.run`. It overwrites the state, and may return NumPy's arrays."""
-    turn, bar, x = prepare_turn(engine, state), Bar(), light_ask(engine, state)
+    turn, ask, bar = prepare_turn(engine, state), light_ask.prepare(engine, state), Bar()
     view = _light_view.prepare(engine, state.summary) if is_observed(options) else None
     objective = jax.tree.map(_on_device, objective)
     engine = jax.device_get(engine) if turn.uses_numpy else jax.tree.map(_on_device, engine)
     try:
         counts = _counts(state)
         while goes_on(counts, until_step, until_eval):
+            x = (ask if turn.uses_numpy else ask.compiled)(engine, state)
             f, g, outputs = _evaluate(objective, x)
-            state, x = turn(engine, state, Point(x, f, g), outputs)
+            state = turn(engine, state, Point(x, f, g), outputs)
             before, counts = counts, _counts(state)
             if view is not None and any(flags := news(before, counts)):
                 stop = notify(options, bar, *flags, view(engine, state.summary))

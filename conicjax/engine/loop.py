@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from conicjax.core.layout import Layout
-from conicjax.core.method import Method
+from conicjax.core.method import Method, Point
 from conicjax.engine.differences.engine import DifferenceEngine
 from conicjax.engine.engine import Engine, EngineState, is_running
-from conicjax.engine.objective import Objective
+from conicjax.engine.objective import Objective, Outputs
 from conicjax.engine.observers import observe
 from conicjax.engine.options import Options
 from conicjax.engine.result import SolverState
@@ -23,6 +23,11 @@ from conicjax.jaxtools.tidy import tidily
 def make_engine(method: Method, options: Options, layout: Layout, value_dtype: DTypeLike) -> Engine:
     kind = DifferenceEngine if options.grad == "differences" else Engine
     return kind.build(method, options, layout, value_dtype)
+
+
+def tell(engine: Engine, state: EngineState, raw: Point, outputs: Outputs) -> EngineState:
+    """One function for every loop and every objective, so that they share its trace."""
+    return engine.tell(state, raw, outputs)
 
 
 def goes_on(state: EngineState, until_step: Any, until_eval: Any) -> Array:
@@ -65,13 +70,17 @@ class Loop(Module):
 
     def turn(self, state: EngineState, call: Callable[..., EngineState] = tidily) -> EngineState:
         """`call(tell, ...)` tells the engine. Pass `operator.call` to keep the derivatives."""
-        after = call(self.engine.tell, state, *self.objective.evaluate(self.engine.ask(state)))
+        after = call(tell, self.engine, state, *self.objective.evaluate(self.engine.ask(state)))
         return observe(self.engine, self.options, state, after)
 
     def run(
-        self, state: EngineState, until_step: Array | None = None, until_eval: Array | None = None
+        self,
+        state: EngineState,
+        until_step: Array | None = None,
+        until_eval: Array | None = None,
+        alone: bool = True,
     ) -> EngineState:
         """Take turns until the solve ends, or one of its counts reaches the number given."""
         unfinished = functools.partial(goes_on, until_step=until_step, until_eval=until_eval)
-        turn = functools.partial(self.turn, call=functools.partial(tidily, alone=True))
+        turn = functools.partial(self.turn, call=functools.partial(tidily, alone=alone))
         return one_kernel(lambda state: lax.while_loop(unfinished, turn, state), state)

@@ -17,8 +17,8 @@ C = TypeVar("C")
 # Compiling a fused loop takes a few seconds. It is done once the host loop has cost this many in
 # one call, or in all calls: a call that is repeated will likely be repeated again. The seconds are
 # reckoned from counts, since with a clock a script would not round the same way in every run.
-IN_ONE_CALL, IN_ALL_CALLS = 2.0, 0.5
-CALL = 3e-3  # the seconds that the host loop takes to set out and to hand back a result
+IN_ONE_CALL, IN_ALL_CALLS = 2.0, 0.3
+CALL = 2e-3  # the seconds that the host loop takes to set out and to hand back a result
 OPERATION = 1e-9  # the seconds for one of those that `Objective.cost` counts
 SLICE = 0.25  # the seconds that a fused loop runs between chances to hear Ctrl-C
 

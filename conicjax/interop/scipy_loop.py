@@ -81,7 +81,8 @@ class HostSolve:
         with _on_host():
             self._engine, self._state = _light_start(method, options, x0, np.zeros((), value_dtype))
             self._turn = prepare_turn(self._engine, self._state)
-            self._show(light_ask(self._engine, self._state))
+            self._ask = light_ask.prepare(self._engine, self._state)
+            self._show()
         self._pace = _paces.setdefault(self._turn, Pace())
 
     def tell(self, value: float, grad: np.ndarray) -> None:
@@ -91,13 +92,13 @@ class HostSolve:
         turn = self._turn if self._pace.spent < IN_ONE_CALL else self._turn.compiled
         self._pace.spent += self._turn.overhead
         with _on_host():
-            self._state, asked = turn(self._engine, self._state, *told)
-        self._show(asked)
+            self._state = turn(self._engine, self._state, *told)
+            self._show()
 
-    def _show(self, asked: Array) -> None:
+    def _show(self) -> None:
         summary = self._state.summary
         self.snapshot = Snapshot(
-            asked=np.array(asked),
+            asked=np.array(self._ask(self._engine, self._state)),
             x=np.array(summary.best.x),
             value=float(summary.best.f),
             grad=np.array(summary.best.g),

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 from jax.tree_util import PyTreeDef
 
 from conicjax.jaxtools.module import Module, static
@@ -69,46 +68,6 @@ class ClosureJit(Generic[P, R]):
                     del self._programs[next(iter(self._programs))]
                 self._programs[key] = program
         return program, leaves
-
-
-def once_per_type(function: Callable[P, R]) -> Callable[P, R]:
-    """Keep what a function makes of its arguments' types, where nothing is being traced.
-
-    As with `jit`, other settings of JAX make it anew, and so does `jax.clear_caches`.
-    """
-
-    @jax.jit
-    def shelf() -> _Shelf:
-        return _Shelf(holder=_Holder())
-
-    def cached(*args: P.args, **keywords: P.kwargs) -> R:
-        leaves, tree = jax.tree.flatten(args)
-        key = (tree, *map(_type_of, leaves), *keywords.items())
-        kept = shelf.eval_shape().holder.kept
-        if (result := kept.get(key)) is None:
-            if len(kept) >= MAX_PROGRAMS:
-                kept.pop(next(iter(kept)), None)
-            result = kept[key] = function(*args, **keywords)
-        return result
-
-    return cached
-
-
-def _type_of(leaf: Any) -> Hashable:
-    """What `jax.typeof` tells apart, at a tenth of its cost."""
-    if isinstance(leaf, np.generic | np.ndarray):
-        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
-    kind = jax.typeof(leaf)
-    return (kind.shape, kind.dtype, kind.weak_type) if kind.sharding.mesh.empty else kind
-
-
-class _Holder:
-    def __init__(self) -> None:
-        self.kept: dict[Hashable, Any] = {}
-
-
-class _Shelf(Module):
-    holder: _Holder = static()
 
 
 class _FlatResult(Module):

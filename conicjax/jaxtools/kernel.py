@@ -29,6 +29,8 @@ T = TypeVar("T")
 
 # Add a release once the tests pass with it. In 0.12, `checkify_jaxpr` takes another argument.
 TESTED_RELEASES = {"0.10.0", "0.10.1", "0.10.2"}
+# These make one kernel of such a loop unasked.
+UNASKED_RELEASES = {"0.12.1"}
 # XLA hands sums this long, and products of matrices, to a library that a kernel cannot call.
 LIBRARY_SUM = 4096
 # A kernel runs on one core. Beyond this many numbers in an array, XLA's threads do better.
@@ -42,10 +44,9 @@ _PLAIN = _REDUCTIONS | set(
         abs add add_any and atan bitcast_convert_type broadcast_in_dim clamp concatenate cond
         convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dot_general
         dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit
-        le log log1p logistic lt max min mul ne neg not or pad pow rem reshape rev
-        optimization_barrier
-        round rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt
-        square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+        le log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow rem reshape
+        rev round rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split
+        sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
         """,
     )
 )
@@ -74,6 +75,11 @@ def is_available() -> bool:
         and jax.sharding.get_abstract_mesh().empty
         and _primitive() is not None
     )
+
+
+def is_expected() -> bool:
+    """Whether a loop that a kernel can hold becomes one."""
+    return is_available() or jaxlib.__version__ in UNASKED_RELEASES
 
 
 def can_hold(traced: TracedFunction) -> bool:

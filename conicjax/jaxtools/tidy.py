@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from conicjax.jaxtools.jaxprs import TracedFunction, trace
+from conicjax.jaxtools.jaxprs import TracedFunction
+from conicjax.jaxtools.once import trace_once
 from conicjax.jaxtools.program import Program, Step, Value
 from conicjax.jaxtools.tracing import setting
 
@@ -25,7 +26,7 @@ def tidily(function: Callable[..., T], *args: object, alone: bool = False) -> T:
     """`function(*args)`, as its `Program`. It is `alone` if it is no lane of one of our batches."""
     if setting("disable_jit"):
         return function(*args)
-    return replay(trace(function, *args), *args, alone=alone)
+    return replay(trace_once(function, *args), *args, alone=alone)
 
 
 def replay(traced: TracedFunction, *args: object, alone: bool = False) -> Any:

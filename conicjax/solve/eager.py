@@ -25,15 +25,15 @@ from conicjax.engine.pace import (
     refuse_host_loop,
 )
 from conicjax.engine.result import Result, SolverState, make_result
-from conicjax.jaxtools.cache import once_per_type
 from conicjax.jaxtools.light.function import Light
+from conicjax.jaxtools.once import once_per_type
 from conicjax.jaxtools.partition import Partition, call_partitioned
 from conicjax.jaxtools.placement import is_spread, put_beside
 from conicjax.solve.sharding import call_sharded
 
 # A `Solver` chooses its loop by the state's own count, so that a resumed solve rounds as an
 # unbroken one does. Only after this long does it heed the calls before.
-SOLVER_PATIENCE = 10 * IN_ALL_CALLS
+SOLVER_PATIENCE = 5.0
 
 
 class Goal(NamedTuple):

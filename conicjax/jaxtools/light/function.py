@@ -7,16 +7,16 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from conicjax.jaxtools.cache import once_per_type
-from conicjax.jaxtools.jaxprs import TracedFunction, trace
+from conicjax.jaxtools.jaxprs import TracedFunction
 from conicjax.jaxtools.light.interpreter import Interpreter, LanesInterpreter, NoRuleError, Runner
+from conicjax.jaxtools.once import once_per_type, trace_once
 from conicjax.jaxtools.program import Program
 from conicjax.jaxtools.tidy import replay
 
 R = TypeVar("R")
 
 # In seconds: NumPy's time for a step and for each number in it, and a compiled call's overhead.
-STEP, NUMBER, DISPATCH = 3e-7, 7e-10, 2e-4
+STEP, NUMBER, DISPATCH = 4e-7, 7e-10, 2e-4
 LONGEST = 2e-3  # a function that would take NumPy longer is compiled
 
 
@@ -32,6 +32,8 @@ class LightFunction(Generic[R]):
         steps = list(self._program.all_steps())
         values = [*self._program.inputs, *(value for step in steps for value in step.outputs)]
         self._plain = all(isinstance(value.dtype, np.dtype) for value in values)  # no random keys
+        read = {*self._program.outputs, *(value for step in steps for value in step.inputs)}
+        self._dtypes = [value.dtype if value in read else None for value in self._program.inputs]
         self.seconds_for_steps = STEP * len(steps)
         self.seconds_for_numbers = NUMBER * sum(step.size for step in steps)
 
@@ -66,10 +68,11 @@ class LightFunction(Generic[R]):
         return self._run(self._in_lanes, [c[..., None] for c in self._constants], args)
 
     def _run(self, runner: Runner, constants: list[Any], args: object) -> R:
-        pairs = zip((*constants, *jax.tree.leaves(args)), self._program.inputs, strict=True)
+        pairs = zip((*constants, *jax.tree.leaves(args)), self._dtypes, strict=True)
+        inputs = [None if dtype is None else np.asarray(leaf, dtype)[()] for leaf, dtype in pairs]
         # As in XLA, overflow and NaN are values like any other.
         with np.errstate(all="ignore"):
-            results = runner(*(np.asarray(leaf, value.dtype)[()] for leaf, value in pairs))
+            results = runner(*inputs)
         return self._traced.out_tree.unflatten(results)
 
     @functools.cached_property
@@ -97,7 +100,7 @@ class Light(Generic[R]):
     def __init__(self, function: Callable[..., R], donated: tuple[int, ...] = ()) -> None:
         @once_per_type
         def prepare(*args: object) -> LightFunction[R]:
-            return LightFunction(trace(function, *args), function.__name__, donated)
+            return LightFunction(trace_once(function, *args), function.__name__, donated)
 
         self.prepare: Callable[..., LightFunction[R]] = prepare
 

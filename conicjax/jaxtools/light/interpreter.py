@@ -59,8 +59,8 @@ class Interpreter:
             return functools.partial(self.branch, step, bodies)
         if step.name == "while":
             return functools.partial(self.repeat, step, *bodies)
-        if step.name == "scan" and not self.lanes:
-            return functools.partial(_scan, step, bodies[0])
+        if step.name == "scan":
+            return functools.partial(_scan, step, bodies[0], self.lanes)
         if (function := operation(step, self.lanes)) is None:
             raise NoRuleError(step.name)
         return function
@@ -82,14 +82,15 @@ def _split(loop: Step, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
     return inputs[:first], inputs[first:last], inputs[last:]
 
 
-def _scan(step: Step, body: Runner, *values: Any) -> Sequence[Any]:
+def _scan(step: Step, body: Runner, lanes: bool, *values: Any) -> Sequence[Any]:
     # The names of the parameters that count these differ between releases. The ranks tell too.
     inside = step.bodies[0]
     stacked = sum(a.shape != b.shape for a, b in zip(step.outputs, inside.outputs, strict=True))
     whole = sum(a.shape == b.shape for a, b in zip(step.inputs, inside.inputs, strict=True))
     carried = len(step.outputs) - stacked
     fixed, carry = values[: whole - carried], values[whole - carried : whole]
-    stacks = [np.empty(value.shape, value.dtype) for value in step.outputs[carried:]]
+    width = (max((v.shape[-1] for v in values if v.ndim), default=1),) if lanes else ()
+    stacks = [np.empty(value.shape + width, value.dtype) for value in step.outputs[carried:]]
     for row in range(step.params["length"])[:: -1 if step.params["reverse"] else 1]:
         results = body(*fixed, *carry, *(rows[row] for rows in values[whole:]))
         carry = tuple(results[:carried])

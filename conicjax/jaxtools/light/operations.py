@@ -66,8 +66,10 @@ class _Rules:
         self.step, self.inputs, self.params, self.lanes = step, step.inputs, step.params, lanes
         self.shape, self.dtype = step.outputs[0].shape, step.outputs[0].dtype
 
-    def for_div(self) -> Operation | None:
-        return operator.truediv if self.dtype.kind in "fc" else None
+    def for_div(self) -> Operation:
+        if self.dtype.kind in "iu":  # XLA rounds towards 0
+            return lambda top, bottom: (top - np.fmod(top, bottom)) // bottom
+        return operator.truediv
 
     def for_rsqrt(self) -> Operation:
         return lambda v: 1 / np.sqrt(v)
@@ -97,9 +99,9 @@ class _Rules:
     def for_bitcast_convert_type(self) -> Operation | None:
         return (lambda v: v.view(self.dtype)) if self.shape == self.inputs[0].shape else None
 
-    def for_select_n(self) -> Operation | None:
+    def for_select_n(self) -> Operation:
         if self.inputs[0].dtype != bool:
-            return None
+            return lambda which, *cases: np.choose(which, cases, mode="clip")
         if self.lanes or self.inputs[0].shape:
             return lambda flag, no, yes: np.where(flag, yes, no)
         return lambda flag, no, yes: yes if flag else no
