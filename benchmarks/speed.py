@@ -46,7 +46,7 @@ def peers(solvers: dict[str, Any], settings: Settings) -> dict[str, Any]:
 
 def our_batch(work: Workload, settings: Settings, x0: Array, *args: Array) -> cj.Result:
     options = {"gtol": GTOL, "max_steps": BATCH_LIMIT, "lanes": settings.lanes}
-    # These times are of compiled solves. The default comes to that loop by its second or third call.
+    # These times are of compiled solves, which the default comes to by its second or third call.
     options["loop"] = "fused"
     return cj.minimize_batch(work.fun, x0, args, settings.method, in_axes=work.in_axes, **options)
 

@@ -3,7 +3,11 @@ import os
 from importlib.metadata import version
 
 # Most of the suite's time is compilation. These flags make it cheaper, most of all on JAX 0.10.
-FLAGS = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+FLAGS = [
+    os.environ.get("XLA_FLAGS", ""),
+    "--xla_backend_optimization_level=0",
+    "--xla_disable_hlo_passes=small-while-loop-hoisting",
+]
 if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)

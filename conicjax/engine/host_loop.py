@@ -15,8 +15,10 @@ from conicjax.engine.loop import goes_on, make_engine, tell
 from conicjax.engine.objective import Objective, Outputs, Signature
 from conicjax.engine.observers import View, is_observed, news, notify
 from conicjax.engine.options import Options
+from conicjax.engine.pace import loss_by_haste
 from conicjax.engine.progress import Bar
 from conicjax.engine.result import make_result
+from conicjax.jaxtools.kernel import HASTY_OPTIONS
 from conicjax.jaxtools.light.function import Light, LightFunction
 from conicjax.jaxtools.module import Module, static
 
@@ -64,11 +66,12 @@ def evaluate(objective: Objective, x: Array) -> tuple[Array, Array, Outputs]:
     return point.f, point.g, outputs
 
 
-_evaluate = jax.jit(evaluate)
+_evaluate, _evaluate_in_haste = jax.jit(evaluate), jax.jit(evaluate, compiler_options=HASTY_OPTIONS)
 
 
 def run_on_host(
     objective: Objective,
+    cost: float,
     engine: Engine,
     options: Options,
     state: EngineState,
@@ -78,13 +81,14 @@ def run_on_host(
     """As `Loop.run`. It overwrites the state, and may return NumPy's arrays."""
     turn, ask, bar = prepare_turn(engine, state), light_ask.prepare(engine, state), Bar()
     view = _light_view.prepare(engine, state.summary) if is_observed(options) else None
+    gradient = _evaluate_in_haste if loss_by_haste(turn, cost, objective) else _evaluate
     objective = jax.tree.map(_on_device, objective)
     engine = jax.device_get(engine) if turn.uses_numpy else jax.tree.map(_on_device, engine)
     try:
         counts = _counts(state)
         while goes_on(counts, until_step, until_eval):
             x = (ask if turn.uses_numpy else ask.compiled)(engine, state)
-            f, g, outputs = _evaluate(objective, x)
+            f, g, outputs = gradient(objective, x)
             state = turn(engine, state, Point(x, f, g), outputs)
             before, counts = counts, _counts(state)
             if view is not None and any(flags := news(before, counts)):

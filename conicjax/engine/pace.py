@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from conicjax.engine.options import NO_LIMIT, Options
+from conicjax.jaxtools.light.function import LightFunction
+from conicjax.jaxtools.placement import devices_of
 
 C = TypeVar("C")
 
@@ -20,6 +22,9 @@ C = TypeVar("C")
 IN_ONE_CALL, IN_ALL_CALLS = 2.0, 0.3
 CALL = 2e-3  # the seconds that the host loop takes to set out and to hand back a result
 OPERATION = 1e-9  # the seconds for one of those that `Objective.cost` counts
+# Code that was compiled in haste takes these seconds more for a turn, and times as long for the
+# arithmetic in it.
+HASTY_TURN, HASTY_FACTOR = 1e-5, 5
 SLICE = 0.25  # the seconds that a fused loop runs between chances to hear Ctrl-C
 
 
@@ -29,6 +34,13 @@ class Pace:
     def __init__(self) -> None:
         self.spent = 0.0  # the seconds that a fused loop would have saved
         self.turns = 1  # for the next slice
+        self._slow = False
+
+    def note(self, turns: int, seconds: float) -> None:
+        """Size the next slice. One slow slice says little, since it may have had to compile."""
+        fitting = int(min(max(turns * SLICE / max(seconds, 1e-6), 1), NO_LIMIT // 2))
+        was_slow, self._slow = self._slow, seconds > SLICE
+        self.turns = fitting if was_slow and self._slow else max(fitting, self.turns)
 
     def allowance(self, loop: str, patience: float = IN_ALL_CALLS) -> float:
         """The seconds that this call may lose in the host loop."""
@@ -53,9 +65,7 @@ def in_slices(
         began = time.perf_counter()
         carry, report = advance(carry, np.int32(pace.turns))
         taken, left = np.asarray(report).reshape(-1, 2).max(axis=0).tolist()
-        # A slice that had to compile only makes the next one short.
-        turns = taken * SLICE / (time.perf_counter() - began)
-        pace.turns = int(min(max(turns, 1), NO_LIMIT // 2))
+        pace.note(taken, time.perf_counter() - began)
         if not left or (stop is not None and stop.is_set()):
             return carry
 
@@ -63,6 +73,13 @@ def in_slices(
 def gains_little(overhead: float, cost: float) -> bool:
     """Whether the host's overhead in a turn is under a tenth of an objective of this cost."""
     return 10 * overhead < OPERATION * cost < math.inf
+
+
+def loss_by_haste(turn: LightFunction, cost: float, inputs: object) -> float:
+    """The seconds that code compiled in haste would lose in a turn, or 0 if it would lose much."""
+    loss = HASTY_TURN + HASTY_FACTOR * (turn.seconds_for_numbers + OPERATION * cost)
+    on_cpu = all(device.platform == "cpu" for device in devices_of(inputs))
+    return loss if on_cpu and 10 * loss < turn.overhead else 0
 
 
 def refuse_host_loop(options: Options, obstacle: str) -> None:

@@ -31,6 +31,12 @@ T = TypeVar("T")
 TESTED_RELEASES = {"0.10.0", "0.10.1", "0.10.2"}
 # These make one kernel of such a loop unasked.
 UNASKED_RELEASES = {"0.12.1"}
+# The opposite: no work by LLVM that can be skipped, and no kernel of a loop, which it would compile
+# on one core. XLA ignores the name of a pass that it does not have.
+HASTY_OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+}
 # XLA hands sums this long, and products of matrices, to a library that a kernel cannot call.
 LIBRARY_SUM = 4096
 # A kernel runs on one core. Beyond this many numbers in an array, XLA's threads do better.

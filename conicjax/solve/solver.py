@@ -21,8 +21,9 @@ from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.partition import Partition, filter_jit
 from conicjax.jaxtools.tracing import is_eager
 from conicjax.methods import resolve
-from conicjax.solve.eager import EagerSolve, Goal
+from conicjax.solve.eager import EagerSolve
 from conicjax.solve.sharding import call_sharded, choose_layout
+from conicjax.solve.slices import Goal
 
 
 def minimize(
