@@ -47,11 +47,11 @@ def test_a_large_problem_and_a_batch_lower():
 
 def test_lanes_suit_the_platform_and_the_problem():
     def lanes(platform, own, shared=0):
-        rest = dict.fromkeys(["objective", "shares_matrix", "calls_host", "meter"])
+        rest = dict.fromkeys(["objective", "shares_matrix", "calls_host", "meter", "pace"])
         found = Footprint(own=own, shared=shared, **rest)
         return found.lanes(platform)
 
     assert lanes("tpu", 300) == lanes("gpu", 300) > 100 * lanes("cpu", 300)
-    assert lanes("cpu", 300) > lanes("cpu", 30_000) > lanes("cpu", 10**6) == 1
+    assert lanes("cpu", 3000) > lanes("cpu", 30_000) > lanes("cpu", 10**6) == 1
     assert [lanes_for_all(8, size, 64) for size in (20, 40, 256, 4096)] == [64, 16, 32, 64]
     assert lanes("cpu", 30_000, shared=10**6) > lanes("cpu", 30_000)

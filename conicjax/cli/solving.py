@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,13 +37,19 @@ class Chunks:
         return cls(count, -(-plan.problems // count))
 
 
+def _options(plan: RunPlan, size: int) -> dict[str, Any]:
+    """Calls that repeat would change loops, and so rounding, where a resumed run does not."""
+    repeats = plan.config.method_grid or size < plan.problems
+    return plan.options | {"loop": "fused" if repeats else "auto"}
+
+
 def _solve_alone(plan: RunPlan, method: Method) -> Arrays:
     """The only problem, with its history where that is affordable."""
     x0, args = plan.first_problem()
     options = plan.config.options
     limits = [limit for limit in (options.max_steps, options.max_evals) if limit is not None]
     history = not plan.config.method_grid and min(limits, default=DEFAULT_MAX_STEPS) <= MAX_HISTORY
-    result = cj.minimize(plan.fun, x0, args, method, history=history, **plan.options)
+    result = cj.minimize(plan.fun, x0, args, method, history=history, **_options(plan, 1))
     arrays = {"x0": x0} | {name: getattr(result, name) for name in FIELDS}
     if result.history is not None:
         rows = result.history._asdict()
@@ -58,7 +64,7 @@ def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int) -> Arrays
         return _solve_alone(plan, method)
     # The last chunk is filled up with copies of the last problem.
     x0, varied = plan.inputs(np.minimum(np.arange(first, first + size), plan.problems - 1))
-    result = cj.minimize_batch(plan.fun, x0, (varied,), method, **plan.options)
+    result = cj.minimize_batch(plan.fun, x0, (varied,), method, **_options(plan, size))
     arrays = {"x0": x0} | {name: getattr(result, name) for name in FIELDS}
     return {name: np.asarray(array)[: plan.problems - first] for name, array in arrays.items()}
 
@@ -68,7 +74,7 @@ def solve_all(plan: RunPlan, folder: Folder, advance: Callable[[int, bool], None
     chunks, total = Chunks.of(plan), math.prod(plan.config.shape)
     results: Arrays = {}
     done = 0
-    # A compiled loop is deaf to Ctrl-C, so this thread only waits for it.
+    # The compiler is deaf to Ctrl-C, so this thread only waits for it.
     worker = ThreadPoolExecutor(1)
     for setting, method in enumerate(plan.methods):
         for index in range(chunks.count):

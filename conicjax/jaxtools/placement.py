@@ -26,9 +26,9 @@ def devices_of(tree: object) -> set[Any]:
 
 def is_spread(tree: object) -> bool:
     """Whether a mesh is in force, or these arrays lie on one or on several devices."""
-    shardings = {array.sharding for array in _committed(tree)}
-    single = all(isinstance(sharding, jax.sharding.SingleDeviceSharding) for sharding in shardings)
-    return len(shardings) > 1 or not (single and jax.sharding.get_abstract_mesh().empty)
+    arrays = _committed(tree)
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return not all(mesh.empty for mesh in meshes) or len(devices_of(arrays)) > 1
 
 
 def put_beside(tree: Any, inputs: object) -> Any:

@@ -101,11 +101,12 @@ def test_a_second_call_does_not_trace_the_preconditioner_again():
 
 
 def test_threads_run_at_once_under_grad_with_the_callers_settings(monkeypatch):
-    meeting, run, x64 = threading.Barrier(3, timeout=60), jax.stages.Compiled.__call__, []
+    meeting, run, x64 = threading.Barrier(3, timeout=60), jax.stages.Compiled.__call__, {}
 
     def meet_and_run(*args):
-        meeting.wait()
-        x64.append(jax.enable_x64.value)
+        if threading.get_ident() not in x64:  # at its first slice
+            x64[threading.get_ident()] = jax.enable_x64.value
+            meeting.wait()
         return run(*args)
 
     def total(weight):
@@ -118,7 +119,7 @@ def test_threads_run_at_once_under_grad_with_the_callers_settings(monkeypatch):
     monkeypatch.setattr(jax.stages.Compiled, "__call__", meet_and_run)
     with jax.enable_x64(False):
         slope, x = jax.grad(total, has_aux=True)(2.0)
-    assert x64 == [False] * 3
+    assert list(x64.values()) == [False] * 3
     assert x.dtype == np.float32
     np.testing.assert_allclose(x, np.log(2 * SHIFTS), atol=1e-4)
     np.testing.assert_allclose(slope, 23 / 2, rtol=1e-3)

@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.optimize import rosen, rosen_der
 
 import conicjax as cj
-from conicjax.engine import host_loop
+from conicjax.interop import scipy_loop
 
 X0 = np.array([-1.2, 1.0])
 METHOD = cj.scipy_method()
@@ -77,18 +77,18 @@ def test_float64_with_x64_off_and_the_user_never_sees_it_on():
 def test_turns_run_on_the_first_cpu_whatever_the_default(elsewhere, monkeypatch):
     """Other CPU devices stand in for accelerators."""
     cpu, *others = jax.devices("cpu")
-    turn, ours, users = host_loop._turn, set(), set()
+    tell, ours, users = scipy_loop.HostSolve.tell, set(), set()
 
-    def watched_turn(*args):
-        results = turn(*args)
-        ours.update(*(leaf.devices() for leaf in jax.tree.leaves(results)))
-        return results
+    def watched_tell(solve, *args):
+        tell(solve, *args)
+        ours.update(*(leaf.devices() for leaf in jax.tree.leaves(solve._state)))
 
     def fun(x):
         users.update(jnp.zeros(1).devices())
         return rosen(x)
 
-    monkeypatch.setattr(host_loop, "_turn", watched_turn)
+    monkeypatch.setattr(scipy_loop.HostSolve, "tell", watched_tell)
+    monkeypatch.setattr(scipy_loop, "IN_ONE_CALL", 0)  # or NumPy would take these turns
     method = cj.scipy_method(cj.bfgs(initial=jax.device_put(np.full(2, 1e-3), others[1])))
     mesh = jax.sharding.Mesh(others[:1], ("d",))
     with jax.default_device(others[0]) if elsewhere == "device" else jax.set_mesh(mesh):

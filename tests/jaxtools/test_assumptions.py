@@ -46,6 +46,13 @@ def test_a_name_that_jax_deprecates_is_an_error_in_this_suite():
         deprecated("name")
 
 
+def test_a_call_outside_every_transform_is_recognised():
+    seen = []
+    for transform in (lambda f: f, jax.jit, jax.vmap, jax.grad):
+        transform(lambda x: seen.append(tracing.is_eager()) or x.sum())(X)
+    assert seen == [True, False, False, False], changed("tracing", "trace_state_clean tells")
+
+
 def test_the_class_of_primitives():
     assert jaxprs.Primitive is jax.extend.core.Primitive, changed(
         "jaxprs", "lax.cond_p is a plain Primitive"
