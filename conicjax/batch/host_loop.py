@@ -21,9 +21,10 @@ from conicjax.engine.host_loop import (
 from conicjax.engine.objective import Outputs
 from conicjax.engine.pace import CALL, OPERATION
 from conicjax.engine.result import Result
+from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.light.function import LightFunction
 from conicjax.jaxtools.light.interpreter import take_lanes
-from conicjax.jaxtools.placement import put_beside
+from conicjax.jaxtools.placement import put_beside, uploaded
 
 # The lanes of one group hold about this many numbers, which outweighs the cost of NumPy's calls.
 GROUP = 2**22
@@ -74,7 +75,7 @@ def _prepare(one_problem: tuple[Recipe, Any]) -> _Stages:
     return _Stages(start=start, ask=ask, turn=prepare_turn(engine, state), result=result)
 
 
-@jax.jit
+@Interruptible
 def _evaluate(batch: ProblemBatch, slots: Array, x: Array) -> tuple[Array, Array, Outputs]:
     def one(slot: Array, x: Array) -> tuple[Array, Array, Outputs]:
         assert batch.objective is not None
@@ -92,7 +93,7 @@ class _HostBatch:
     def __init__(
         self, batch: ProblemBatch, footprint: Footprint, stages: _Stages, allowance: float
     ) -> None:
-        self._batch = jax.tree.map(lambda a: jax.device_put(a) if np.ndim(a) else a, batch)
+        self._batch = uploaded(batch)
         self._stages, self._allowance, self._meter = stages, allowance, footprint.meter
         self._width = min(max(footprint.lanes("cpu"), GROUP // 32 // footprint.own), batch.size)
         assert batch.objective is not None

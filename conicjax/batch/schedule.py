@@ -23,7 +23,7 @@ def solve_batch(batch: ProblemBatch, lanes: int | None, mesh: Mesh | None) -> Re
     """The results, with the batch's axes in front."""
     lanes = None if lanes is None else check_size("lanes", lanes, 1)
     options = batch.problem.options
-    if not is_eager():
+    if not is_eager(batch):
         refuse_host_loop(options, TRANSFORMED)
     if mesh is not None:
         check_mesh(mesh)
@@ -39,7 +39,7 @@ def solve_batch(batch: ProblemBatch, lanes: int | None, mesh: Mesh | None) -> Re
 
 def _solve_in_place(batch: ProblemBatch, lanes: int | None) -> Result:
     batch, footprint = trace_batch(batch)
-    if is_eager() and batch.size and (result := _try_host_loop(batch, footprint, lanes)):
+    if is_eager(batch) and batch.size and (result := _try_host_loop(batch, footprint, lanes)):
         return result
     devices = devices_of(batch)
     platform = next(iter(devices)).platform
@@ -48,11 +48,11 @@ def _solve_in_place(batch: ProblemBatch, lanes: int | None) -> Result:
     cores = threads.usable_cores() if threaded else 1
     width = lanes or threads.lanes_for_all(cores, batch.size, footprint.lanes(platform))
     # Outside any transform no derivative is taken, so it does not matter how one would be.
-    if batch.problem.options.differentiate == "unrolled" and not is_eager():
+    if batch.problem.options.differentiate == "unrolled" and not is_eager(batch):
         return solve_unrolled(batch, width, footprint.meter, batch.shape)
 
     # Under a jax.grad with no jit around it, this leaves plain arrays, which threads can take.
-    frozen = batch if is_eager() else lax.stop_gradient(batch)
+    frozen = batch if is_eager(batch) else lax.stop_gradient(batch)
     if not (batch.size and runs_now(frozen)):
         summaries = [solve_whole(Share.of(frozen, footprint, lanes or width))]
         return finish(batch, summaries, width, batch.shape)

@@ -18,21 +18,21 @@ from conicjax.engine.engine import Summary
 from conicjax.engine.pace import Pace, in_slices
 from conicjax.engine.result import Result
 from conicjax.jaxtools.cache import ClosureJit
+from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.placement import devices_of
 from conicjax.jaxtools.tracing import is_eager
 
 
 def solve_sharded(batch: ProblemBatch, lanes: int | None, mesh: Mesh | None) -> Result:
-    stage = functools.partial(_run_stage, batch, lanes=lanes, mesh=mesh)
-    if not (is_eager() and batch.size):
-        return stage(None, stage=_whole)
+    if not (is_eager(batch) and batch.size):
+        return _traced_stage(batch, None, stage=_whole, lanes=lanes, mesh=mesh)
+    stage = functools.partial(_eager_stage, batch, lanes=lanes, mesh=mesh)
     carry = in_slices(
         lambda carry, turns: stage(turns, carry, stage=_advance), stage(None, stage=_begin), Pace()
     )
     return stage(None, carry.summaries, stage=_finish)
 
 
-@ClosureJit
 def _run_stage(
     batch: ProblemBatch,
     turns: Array | None,
@@ -55,6 +55,9 @@ def _run_stage(
     return (
         runs.results(on_share, *own) if stage in (_whole, _finish) else runs.stacks(on_share, *own)
     )
+
+
+_traced_stage, _eager_stage = ClosureJit(_run_stage), Interruptible(_run_stage)
 
 
 def _whole(share: Share, shape: tuple[int, ...], _: None) -> Result:

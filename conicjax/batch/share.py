@@ -15,6 +15,7 @@ from conicjax.batch.problem_batch import ProblemBatch
 from conicjax.batch.progress import ProgressMeter
 from conicjax.engine.engine import Summary
 from conicjax.engine.pace import Pace, in_slices
+from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.module import Module, static
 
 
@@ -53,7 +54,7 @@ class Share(Module):
 
 
 solve_whole = jax.jit(Share.solve)
-_begin, _advance = jax.jit(Share.begin), jax.jit(Share.advance, donate_argnames="carry")
+_begin, _advance = jax.jit(Share.begin), Interruptible(Share.advance, donate_argnums=1)
 
 
 def solve_in_slices(share: Share, pace: Pace) -> list[Summary]:
@@ -62,7 +63,7 @@ def solve_in_slices(share: Share, pace: Pace) -> list[Summary]:
     shares = [share.replace(worker=np.int32(worker)) for worker in range(share.workers)]
     carries = list(map(_begin, shares))
     # JAX's settings are local to a thread, so all that reads them happens in the caller's.
-    advance = _advance.lower(shares[0], carries[0], np.int32(0)).compile()
+    advance = _advance.program_for(shares[0], carries[0], np.int32(0))
 
     def run(worker: int, stop: threading.Event) -> Summary:
         step = functools.partial(advance, shares[worker])

@@ -3,6 +3,9 @@
 So a new objective compiles only its own gradient, and a small turn compiles nothing.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -15,12 +18,13 @@ from conicjax.engine.loop import goes_on, make_engine, tell
 from conicjax.engine.objective import Objective, Outputs, Signature
 from conicjax.engine.observers import View, is_observed, news, notify
 from conicjax.engine.options import Options
-from conicjax.engine.pace import loss_by_haste
 from conicjax.engine.progress import Bar
 from conicjax.engine.result import make_result
+from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.kernel import HASTY_OPTIONS
 from conicjax.jaxtools.light.function import Light, LightFunction
 from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.placement import uploaded
 
 
 class Recipe(Module):
@@ -66,12 +70,26 @@ def evaluate(objective: Objective, x: Array) -> tuple[Array, Array, Outputs]:
     return point.f, point.g, outputs
 
 
-_evaluate, _evaluate_in_haste = jax.jit(evaluate), jax.jit(evaluate, compiler_options=HASTY_OPTIONS)
+_evaluate = Interruptible(evaluate)
+_evaluate_in_haste = Interruptible(evaluate, compiler_options=HASTY_OPTIONS)
+
+
+class Gradient:
+    """The objective, compiled when it is first called. It runs at the `place` given, if any."""
+
+    def __init__(self, objective: Objective, place: Any, hasty: bool) -> None:
+        self._objective, self._place = uploaded(objective), place
+        self._function = _evaluate_in_haste if hasty else _evaluate
+        self._program: Callable[..., tuple[Array, Array, Outputs]] | None = None
+
+    def __call__(self, x: Array) -> tuple[Array, Array, Outputs]:
+        x = x if self._place is None else jax.device_put(x, self._place)
+        self._program = self._program or self._function.program_for(self._objective, x)
+        return self._program(self._objective, x)
 
 
 def run_on_host(
-    objective: Objective,
-    cost: float,
+    gradient: Gradient,
     engine: Engine,
     options: Options,
     state: EngineState,
@@ -81,14 +99,12 @@ def run_on_host(
     """As `Loop.run`. It overwrites the state, and may return NumPy's arrays."""
     turn, ask, bar = prepare_turn(engine, state), light_ask.prepare(engine, state), Bar()
     view = _light_view.prepare(engine, state.summary) if is_observed(options) else None
-    gradient = _evaluate_in_haste if loss_by_haste(turn, cost, objective) else _evaluate
-    objective = jax.tree.map(_on_device, objective)
-    engine = jax.device_get(engine) if turn.uses_numpy else jax.tree.map(_on_device, engine)
+    engine = jax.device_get(engine) if turn.uses_numpy else uploaded(engine)
     try:
         counts = _counts(state)
         while goes_on(counts, until_step, until_eval):
             x = (ask if turn.uses_numpy else ask.compiled)(engine, state)
-            f, g, outputs = gradient(objective, x)
+            f, g, outputs = gradient(x)
             state = turn(engine, state, Point(x, f, g), outputs)
             before, counts = counts, _counts(state)
             if view is not None and any(flags := news(before, counts)):
@@ -98,11 +114,6 @@ def run_on_host(
     finally:
         bar.close()
     return state
-
-
-def _on_device(leaf: object) -> object:
-    """Python's numbers stay as they are, with the weak types that they were traced with."""
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 
 def _counts(state: EngineState) -> EngineState:

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -83,16 +83,19 @@ class HostSolve:
             self._turn = prepare_turn(self._engine, self._state)
             self._ask = light_ask.prepare(self._engine, self._state)
             self._show()
+        self._tell: Callable[..., EngineState] = self._turn
         self._pace = _paces.setdefault(self._turn, Pace())
 
     def tell(self, value: float, grad: np.ndarray) -> None:
         f: Any = np.float64(value)
         told = Point(self.snapshot.asked, f, grad), Outputs(f, None)  # type: ignore[arg-type]
-        # The turn is compiled once NumPy has taken about as long as that will.
-        turn = self._turn if self._pace.spent < IN_ONE_CALL else self._turn.compiled
-        self._pace.spent += self._turn.overhead
         with _on_host():
-            self._state = turn(self._engine, self._state, *told)
+            inputs = self._engine, self._state, *told
+            # The turn is compiled once NumPy has taken about as long as that will.
+            if self._tell is self._turn and self._pace.spent >= IN_ONE_CALL:
+                self._tell = self._turn.compiled.program_for(*inputs)
+            self._pace.spent += self._turn.overhead
+            self._state = self._tell(*inputs)
             self._show()
 
     def _show(self) -> None:

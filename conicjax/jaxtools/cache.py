@@ -30,8 +30,8 @@ class ClosureJit(Generic[P, R]):
 
     def __init__(self, function: Callable[P, R]) -> None:
         self._function: Callable[..., R] = function
-        self._programs: dict[Hashable, _Program] = {}
-        self._scoped: tuple[object, dict[Hashable, _Program]] = (None, {})  # of the last trace
+        self._programs: dict[Hashable, _Entry] = {}
+        self._scoped: tuple[object, dict[Hashable, _Entry]] = (None, {})  # of the last trace
         self._lock = threading.Lock()
 
     def __call__(self, *args: P.args, **keywords: P.kwargs) -> R:
@@ -45,7 +45,7 @@ class ClosureJit(Generic[P, R]):
         program, leaves = self._find(args, keywords)
         return program.unflatten(program.jitted.eval_shape(*leaves))
 
-    def _find(self, args: object, keywords: dict[str, Any]) -> tuple["_Program", list[Any]]:
+    def _find(self, args: object, keywords: dict[str, Any]) -> tuple["_Entry", list[Any]]:
         leaves, in_tree = jax.tree.flatten(args)
         key = (in_tree, *keywords.items())
         if (program := self._programs.get(key)) is not None:
@@ -57,7 +57,7 @@ class ClosureJit(Generic[P, R]):
             return program, leaves
 
         bound = functools.partial(self._function, **keywords)
-        program = _Program(self._function.__name__, bound, in_tree)
+        program = _Entry(self._function.__name__, bound, in_tree)
         # The leak checker minds any tracer that is kept, even one that a closure never reads.
         checking = setting("check_tracer_leaks")
         if program.captures_tracer(leaves):
@@ -75,7 +75,7 @@ class _FlatResult(Module):
     trace_number: int = static()
 
 
-class _Program:
+class _Entry:
     """JAX sees only leaves, since it also caches the structures that go in and come out."""
 
     def __init__(self, name: str, function: Callable[..., Any], in_tree: PyTreeDef) -> None:

@@ -17,10 +17,11 @@ def current_trace() -> object:
     return getattr(sys.modules.get("jax._src.core"), "get_opaque_trace_state", object)()
 
 
-def is_eager() -> bool:
+def is_eager(arguments: object = ()) -> bool:
     """Whether no transform is under way, and `jit` compiles. If JAX cannot tell, this is false."""
     outermost = getattr(sys.modules.get("jax._src.core"), "trace_state_clean", bool)()
-    return outermost and not setting("disable_jit")
+    traced = any(map(is_traced, jax.tree.leaves(arguments)))  # under ensure_compile_time_eval
+    return outermost and not (traced or setting("disable_jit"))
 
 
 def setting(name: str) -> object:

@@ -7,12 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.engine.engine import Engine, EngineState
-from conicjax.engine.host_loop import Recipe, light_result, light_start, prepare_turn, run_on_host
+from conicjax.engine.host_loop import (
+    Gradient,
+    Recipe,
+    light_result,
+    light_start,
+    prepare_turn,
+    run_on_host,
+)
 from conicjax.engine.loop import goes_on
 from conicjax.engine.objective import Objective, trace_objective
 from conicjax.engine.observers import is_observed
@@ -33,17 +41,18 @@ from conicjax.engine.result import Result, SolverState
 from conicjax.jaxtools.light.function import Light, LightFunction
 from conicjax.jaxtools.once import once_per_type
 from conicjax.jaxtools.partition import Partition, call_partitioned
-from conicjax.jaxtools.placement import is_spread, put_beside
+from conicjax.jaxtools.placement import is_spread, place_of, put_beside, uploaded
 from conicjax.solve import slices
 from conicjax.solve.slices import Goal, Task
 
 # A `Solver` chooses its loop by the state's own count, so that a resumed solve rounds as an
 # unbroken one does. Only after this long does it heed the calls before.
 SOLVER_PATIENCE = 5.0
+WORTH_UPLOADING = 2**14  # a smaller array is passed to each slice as it is, which is quicker
 
 
 @dataclasses.dataclass
-class _Plan:
+class _Memo:
     """What is kept for one objective, method and set of options."""
 
     objective: Objective  # without its arrays
@@ -53,10 +62,16 @@ class _Plan:
     haste: float = 0  # as `loss_by_haste` gives it
 
 
+def _copied(leaf: Any) -> Any:
+    return np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
 @once_per_type
-def _plan(fun_args: Partition, method: Method, options: Options, *, layout: Layout) -> _Plan:
+def _memo(fun_args: Partition, method: Method, options: Options, *, layout: Layout) -> _Memo:
     objective = trace_objective(fun_args, layout, options).replace(arrays=[])
-    return _Plan(objective, objective.cost, Pace())
+    # As under jit, what fun closed over is read now, whatever becomes of it later.
+    objective = uploaded(jax.tree.map(_copied, objective))
+    return _Memo(objective, objective.cost, Pace())
 
 
 _light_engine, _light_status = Light(Recipe.engine), Light(Goal.status_of)
@@ -68,16 +83,16 @@ class EagerSolve:
     ) -> None:
         """`start` is x0, or the `SolverState` to go on from."""
 
-        def planned(partition: Partition) -> tuple[_Plan, list[Array]]:
-            return _plan(partition, method, options, layout=layout), partition.arrays
+        def planned(partition: Partition) -> tuple[_Memo, list[Array]]:
+            return _memo(partition, method, options, layout=layout), partition.arrays
 
-        self._plan, arrays = call_partitioned(planned, fun_args)
-        objective = self._plan.objective.replace(arrays=arrays)
+        self._memo, arrays = call_partitioned(planned, fun_args)
+        objective = self._memo.objective.replace(arrays=uploaded(arrays, least=WORTH_UPLOADING))
         self._task = Task(
             objective=objective,
             method=method,
             options=options if options.grad == objective.grad else options.replace(grad="supplied"),
-            cost=start.cost if isinstance(start, SolverState) else self._plan.cost,
+            cost=start.cost if isinstance(start, SolverState) else self._memo.cost,
         )
         self._inputs = jax.tree.leaves((self._task, start))
         self.is_spread = is_spread(self._inputs)
@@ -85,15 +100,15 @@ class EagerSolve:
             refuse_host_loop(options, SPREAD)
 
     def minimize(self, x0: PyTree) -> Result:
-        plan = self._plan
-        if self._allowance(IN_ALL_CALLS) or not plan.brief:
+        memo = self._memo
+        if self._allowance(IN_ALL_CALLS) or not memo.brief:
             return self._solve(x0, None, Goal(), IN_ALL_CALLS)
         # Brief solves wait mostly for the compiler and for Python, so each is one hasty program.
-        loss = plan.haste if plan.pace.spent < IN_ONE_CALL else 0
+        loss = memo.haste if memo.pace.spent < IN_ONE_CALL else 0
         first = functools.partial(slices.compiled(Task.first_slice, bool(loss)), self._task, x0)
         result = self._run_fused(first, Goal(), hasty=bool(loss), overwrites=True)
         if loss:
-            plan.pace.spent += loss * int(result.num_evals)
+            memo.pace.spent += loss * int(result.num_evals)
         return result
 
     def init(self, x0: PyTree) -> Result:
@@ -120,7 +135,7 @@ class EagerSolve:
         # An observer's calls to the host cost a fused loop as much as the host loop does.
         options = self._task.options
         loop = "host" if options.loop == "auto" and is_observed(options) else options.loop
-        return 0 if self.is_spread else self._plan.pace.allowance(loop, patience)
+        return 0 if self.is_spread else self._memo.pace.allowance(loop, patience)
 
     def _run_on_host(
         self, x0: PyTree, state: EngineState | None, goal: Goal, allowance: float
@@ -138,25 +153,18 @@ class EagerSolve:
         overhead = 0 if gains_little(turn.overhead, task.cost) else turn.overhead
         until_eval = int(min(goal.until_eval, allowance / overhead if overhead else NO_LIMIT))
         first, began = int(state.summary.num_evals), time.perf_counter()
-        state = run_on_host(
-            task.objective,
-            self._plan.cost,
-            engine,
-            task.options,
-            state,
-            goal.until_step,
-            until_eval,
-        )
+        self._memo.haste = loss_by_haste(turn, self._memo.cost, self._inputs)
+        gradient = Gradient(task.objective, place_of(self._inputs), bool(self._memo.haste))
+        state = run_on_host(gradient, engine, task.options, state, goal.until_step, until_eval)
         if overhead:
             self._note(turn, int(state.summary.num_evals) - first, time.perf_counter() - began)
         return engine, state
 
     def _note(self, turn: LightFunction, turns: int, seconds: float) -> None:
-        plan = self._plan
-        plan.pace.spent += CALL + turns * turn.overhead
-        plan.pace.note(turns, seconds)
-        plan.brief = 0 < turns * turn.overhead < SLICE / 4 and seconds < 4 * SLICE
-        plan.haste = loss_by_haste(turn, plan.cost, self._inputs)
+        memo = self._memo
+        memo.pace.spent += CALL + turns * turn.overhead
+        memo.pace.note(turns, seconds)
+        memo.brief = 0 < turns * turn.overhead < SLICE / 4 and seconds < 4 * SLICE
 
     def _result(self, engine: Engine, state: EngineState) -> Result:
         cost = self._task.cost
@@ -172,4 +180,4 @@ class EagerSolve:
             run = slices.compiled(Task.next_slice, hasty, overwrites)
             return run(self._task, last.state.engine, goal, turns)
 
-        return in_slices(advance, None, self._plan.pace)  # type: ignore[return-value]
+        return in_slices(advance, None, self._memo.pace)  # type: ignore[return-value]

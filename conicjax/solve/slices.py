@@ -15,6 +15,7 @@ from conicjax.engine.loop import Loop, goes_on
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import NO_LIMIT, Options
 from conicjax.engine.result import Result, make_result
+from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.kernel import HASTY_OPTIONS
 from conicjax.jaxtools.module import Module, static
 from conicjax.solve.sharding import call_sharded
@@ -70,4 +71,6 @@ def compiled(
 ) -> Callable[..., tuple[Result, Array]]:
     """A slice. A `hasty` one compiles in half the time, and its turns take ten times as long."""
     options = HASTY_OPTIONS if hasty else None
-    return jax.jit(function, donate_argnums=(1,) if overwrites else (), compiler_options=options)
+    return Interruptible(
+        function, donate_argnums=(1,) if overwrites else (), compiler_options=options
+    )

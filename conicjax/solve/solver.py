@@ -159,7 +159,7 @@ class Solver:
 
 def _eager(fun_args: object, start: Any, method: Method, options: Options) -> EagerSolve | None:
     """The solve from x0 or from a state, unless it is being traced."""
-    if not is_eager():
+    if not is_eager((fun_args, start, method, options)):
         refuse_host_loop(options, TRANSFORMED)
         return None
     resumed = isinstance(start, SolverState)

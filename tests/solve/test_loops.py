@@ -4,6 +4,7 @@ import io
 import os
 import subprocess
 import sys
+import threading
 
 import chex
 import jax
@@ -120,10 +121,28 @@ def test_the_host_loop_is_refused_where_it_cannot_run():
         cj.minimize(misfit, START, loop="fuse")
 
 
+def test_a_closure_is_read_once_and_a_traced_start_is_never_taken_to_the_host():
+    centre = np.ones(3)
+
+    def fun(x):
+        return jnp.sum((x - centre) ** 2)
+
+    first = cj.minimize(fun, START, method="cg")
+    centre += 1
+    np.testing.assert_array_equal(cj.minimize(fun, START, method="cg").x, first.x)
+
+    def solve(x0):
+        with jax.ensure_compile_time_eval():
+            return cj.minimize(misfit, x0, method="cg").x
+
+    assert jax.eval_shape(solve, START).shape == (3,)
+
+
 def test_results_lie_where_the_inputs_do():
     device = jax.devices()[2]
     result = cj.minimize(misfit, START, (jax.device_put(Y, device),))
     assert {d for leaf in jax.tree.leaves(result) for d in leaf.devices()} == {device}
+    assert cj.minimize(misfit, jax.device_put(START, device)).x.devices() == {device}
     assert not cj.minimize(misfit, START, (Y,)).x.committed
 
 
@@ -142,6 +161,24 @@ def test_ctrl_c_ends_a_solve(loop):
     with ctrl_c():
         solve(10**6)
     assert solve(3).num_evals == 3  # so nothing runs on behind
+
+
+def test_ctrl_c_is_heard_while_the_compiler_works(monkeypatch):
+    build, free = jax.stages.Lowered.compile, threading.Event()
+
+    def held(lowered):
+        assert threading.current_thread().daemon and free.wait(60)
+        return build(lowered)
+
+    def fun(p):
+        return misfit(p)
+
+    cj.minimize(misfit, START)
+    monkeypatch.setattr(jax.stages.Lowered, "compile", held)
+    with ctrl_c(after=1):
+        cj.minimize(fun, START)
+    free.set()
+    assert cj.minimize(fun, START).success
 
 
 class Terminal(io.StringIO):

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.jaxprs import TracedFunction
 from conicjax.jaxtools.light.interpreter import Interpreter, LanesInterpreter, NoRuleError, Runner
 from conicjax.jaxtools.once import once_per_type, trace_once
@@ -16,7 +17,7 @@ from conicjax.jaxtools.tidy import replay
 R = TypeVar("R")
 
 # In seconds: NumPy's time for a step and for each number in it, and a compiled call's overhead.
-STEP, NUMBER, DISPATCH = 4e-7, 7e-10, 2e-4
+STEP, NUMBER, DISPATCH = 4e-7, 7e-10, 4e-4
 LONGEST = 2e-3  # a function that would take NumPy longer is compiled
 
 
@@ -41,7 +42,7 @@ class LightFunction(Generic[R]):
             return replay(traced, *args)
 
         call.__name__ = name  # which profiles and logs show
-        self.compiled = jax.jit(call, donate_argnums=donated)
+        self.compiled = Interruptible(call, donate_argnums=donated)
 
     @property
     def uses_numpy(self) -> bool:
@@ -69,9 +70,9 @@ class LightFunction(Generic[R]):
 
     def _run(self, runner: Runner, constants: list[Any], args: object) -> R:
         pairs = zip((*constants, *jax.tree.leaves(args)), self._dtypes, strict=True)
-        inputs = [None if dtype is None else np.asarray(leaf, dtype)[()] for leaf, dtype in pairs]
         # As in XLA, overflow and NaN are values like any other.
         with np.errstate(all="ignore"):
+            inputs = [None if kind is None else np.asarray(leaf, kind)[()] for leaf, kind in pairs]
             results = runner(*inputs)
         return self._traced.out_tree.unflatten(results)
 
