@@ -43,6 +43,10 @@ def solve_on_host(batch: ProblemBatch, footprint: Footprint, allowance: float) -
     """The results; or None if NumPy cannot take the turns, or they outlast the allowance."""
     assert batch.objective is not None
     _, x0, method, options = batch.problem
+    # A batch that is given up starts anew, which is safe only if the work lost can be reckoned.
+    unknown = batch.objective.function.has_while_loop or batch.objective.cost == np.inf
+    if unknown and allowance < np.inf:
+        return None
     inputs = Recipe.of(batch.objective, method, options, batch.objective.cost), x0
     stages = _prepare(map_mapped(lambda mapped: _first(mapped, batch), inputs))
     if not all(stage.takes_lanes for stage in stages):
@@ -97,12 +101,12 @@ class _HostBatch:
         self._stages, self._allowance, self._meter = stages, allowance, footprint.meter
         self._width = min(max(footprint.lanes("cpu"), GROUP // 32 // footprint.own), batch.size)
         assert batch.objective is not None
-        self._cost = batch.objective.cost if batch.objective.cost < np.inf else footprint.own
+        self._cost = np.nan_to_num(batch.objective.cost, posinf=0)
         self._finished, self.spent = 0, 0.0
         self.results: Any = None
 
     def seconds(self, lanes: int) -> float:
-        """For one turn. The objective counts too, since a batch that is given up starts anew."""
+        """For one turn, with the evaluations. A step on lanes takes NumPy four times as long."""
         turn = self._stages.turn
         return 4 * turn.seconds_for_steps + lanes * (
             turn.seconds_for_numbers + OPERATION * self._cost

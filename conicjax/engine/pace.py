@@ -26,6 +26,10 @@ OPERATION = 1e-9  # the seconds for one of those that `Objective.cost` counts
 # arithmetic in it.
 HASTY_TURN, HASTY_FACTOR = 1e-5, 5
 SLICE = 0.25  # the seconds that a fused loop runs between chances to hear Ctrl-C
+GROWTH = 32  # the most that a slice outlasts those seen, whose turns may have been cheaper ones
+
+SPREAD = "with a mesh, or with arrays on several devices"
+TRANSFORMED = "under jit, vmap, grad or another transform, nor with jit disabled"
 
 
 class Pace:
@@ -38,7 +42,8 @@ class Pace:
 
     def note(self, turns: int, seconds: float) -> None:
         """Size the next slice. One slow slice says little, since it may have had to compile."""
-        fitting = int(min(max(turns * SLICE / max(seconds, 1e-6), 1), NO_LIMIT // 2))
+        growth = SLICE / max(seconds, SLICE / GROWTH)
+        fitting = int(min(max(turns * growth, 1), NO_LIMIT // 2))
         was_slow, self._slow = self._slow, seconds > SLICE
         self.turns = fitting if was_slow and self._slow else max(fitting, self.turns)
 
@@ -85,7 +90,3 @@ def loss_by_haste(turn: LightFunction, cost: float, inputs: object) -> float:
 def refuse_host_loop(options: Options, obstacle: str) -> None:
     if options.loop == "host":
         raise ValueError(f"loop='host' does not work {obstacle}. Use loop='auto'.")
-
-
-SPREAD = "with a mesh, or with arrays on several devices"
-TRANSFORMED = "under jit, vmap, grad or another transform, nor with jit disabled"

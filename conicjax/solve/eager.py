@@ -83,10 +83,10 @@ class EagerSolve:
     ) -> None:
         """`start` is x0, or the `SolverState` to go on from."""
 
-        def planned(partition: Partition) -> tuple[_Memo, list[Array]]:
+        def remembered(partition: Partition) -> tuple[_Memo, list[Array]]:
             return _memo(partition, method, options, layout=layout), partition.arrays
 
-        self._memo, arrays = call_partitioned(planned, fun_args)
+        self._memo, arrays = call_partitioned(remembered, fun_args)
         objective = self._memo.objective.replace(arrays=uploaded(arrays, least=WORTH_UPLOADING))
         self._task = Task(
             objective=objective,
@@ -103,7 +103,7 @@ class EagerSolve:
         memo = self._memo
         if self._allowance(IN_ALL_CALLS) or not memo.brief:
             return self._solve(x0, None, Goal(), IN_ALL_CALLS)
-        # Brief solves wait mostly for the compiler and for Python, so each is one hasty program.
+        # Brief solves wait mostly for the compiler and for Python, so each is a single call.
         loss = memo.haste if memo.pace.spent < IN_ONE_CALL else 0
         first = functools.partial(slices.compiled(Task.first_slice, bool(loss)), self._task, x0)
         result = self._run_fused(first, Goal(), hasty=bool(loss), overwrites=True)
