@@ -74,7 +74,7 @@ _evaluate = Interruptible(evaluate)
 _evaluate_in_haste = Interruptible(evaluate, compiler_options=HASTY_OPTIONS)
 
 
-class Gradient:
+class Evaluator:
     """The objective, compiled when it is first called. It runs at the `place` given, if any."""
 
     def __init__(self, objective: Objective, place: Any, hasty: bool) -> None:
@@ -89,7 +89,7 @@ class Gradient:
 
 
 def run_on_host(
-    gradient: Gradient,
+    evaluator: Evaluator,
     engine: Engine,
     options: Options,
     state: EngineState,
@@ -104,7 +104,7 @@ def run_on_host(
         counts = _counts(state)
         while goes_on(counts, until_step, until_eval):
             x = (ask if turn.uses_numpy else ask.compiled)(engine, state)
-            f, g, outputs = gradient(x)
+            f, g, outputs = evaluator(x)
             state = turn(engine, state, Point(x, f, g), outputs)
             before, counts = counts, _counts(state)
             if view is not None and any(flags := news(before, counts)):

@@ -14,7 +14,7 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.engine.engine import Engine, EngineState
 from conicjax.engine.host_loop import (
-    Gradient,
+    Evaluator,
     Recipe,
     light_result,
     light_start,
@@ -154,8 +154,8 @@ class EagerSolve:
         until_eval = int(min(goal.until_eval, allowance / overhead if overhead else NO_LIMIT))
         first, began = int(state.summary.num_evals), time.perf_counter()
         self._memo.haste = loss_by_haste(turn, self._memo.cost, self._inputs)
-        gradient = Gradient(task.objective, place_of(self._inputs), bool(self._memo.haste))
-        state = run_on_host(gradient, engine, task.options, state, goal.until_step, until_eval)
+        evaluator = Evaluator(task.objective, place_of(self._inputs), bool(self._memo.haste))
+        state = run_on_host(evaluator, engine, task.options, state, goal.until_step, until_eval)
         if overhead:
             self._note(turn, int(state.summary.num_evals) - first, time.perf_counter() - began)
         return engine, state

@@ -144,13 +144,15 @@ def test_the_default_method_is_marked(options):
     assert MARK in solve.lower(np.zeros(4)).as_text()
 
 
-@needs_kernel
+@pytest.mark.skipif(not kernel.is_expected(), reason="no kernel is made here")
 def test_a_batch_takes_one_lane_only_where_it_gets_a_kernel_and_shares_no_matrix(monkeypatch):
-    monkeypatch.setattr(schedule, "_solve", lambda batch, lanes, *_: lanes)
+    monkeypatch.setattr(schedule, "solve_in_slices", lambda share, _: [share.lanes])
+    monkeypatch.setattr(schedule, "solve_whole", lambda share: share.lanes)
+    monkeypatch.setattr(schedule, "finish", lambda batch, lanes, *_: lanes[0])
     starts, matrix = np.zeros((500, 4)), np.eye(4)
 
     def lanes(fun, starts=starts, **options):
-        return cj.minimize_batch(fun, starts, method="cg", **options)
+        return cj.minimize_batch(fun, starts, method="cg", loop="fused", **options)
 
     def linear(x, matrix):
         return bowl(jax.jit(jnp.matmul)(matrix, x))
