@@ -24,7 +24,7 @@ CPU_LIMITS = (128, 2**18)
 ACCELERATOR_LIMITS = (2**14, 2**27)
 # Small lanes that share no matrix do better in fewer: XLA makes one kernel of a loop whose sums
 # are all short, and the lanes stay in the nearest cache.
-SMALL_LANE, NARROW = 2**11, 32
+SMALL_LANE, NARROW = 2**11, 16
 
 
 class Footprint(Module):
@@ -98,6 +98,9 @@ def is_faster_in_turn(batch: ProblemBatch, footprint: Footprint) -> bool:
     A kernel launches nothing, and skips the branches that only other lanes would need.
     """
     if footprint.shares_matrix or not kernel.is_expected():
+        return False
+    # Where narrow lanes get a kernel too, they win unless every solve ends in the evidence.
+    if not kernel.is_available() and batch.problem.options.gtol is not None:
         return False
     return bool(_try_kernel.eval_shape(batch).fits)
 

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 # A `cond` copies what it passes on. Beyond this many numbers, that costs more than a loop does.
 WORTH_A_LOOP = 2048
-SHORT = 16  # the longest sum that a CPU compiles as quickly in the form of a product
+SHORT = 4  # the longest sum that a CPU compiles as quickly in the form of a product
 
 
 def tidily(function: Callable[..., T], *args: object, alone: bool = False) -> T:
