@@ -63,7 +63,7 @@ class DenseStorage(Storage[DenseStorageState]):
         my = where(clear, 0, matmul(state.m, y))
         vy = where(clear, y, matmul(state.v, y))
         # The barrier keeps XLA from working out the factors again for every row.
-        u, vy, w = lax.optimization_barrier((u, vy, my - (dot(y, my) * u + s) / 2))
+        u, vy, w, clear = lax.optimization_barrier((u, vy, my - (dot(y, my) * u + s) / 2, clear))
         v, m, newest = select(clear, self.init(s), state)
         m = m - (outer(w, u) + outer(u, w))
         return DenseStorageState(v - outer(vy, u), m, select(b > 0, pair, newest))

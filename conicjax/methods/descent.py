@@ -3,7 +3,7 @@
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, in_range, max_abs, sums
 from conicjax.core.method import Method, Point, Setting, StepInfo
@@ -73,7 +73,9 @@ class Descent(Method[DescentState[C, S]]):
         )
         search, info = self.search.tell(state.search, point.f, slope, noise)
         finite, searching = jnp.isfinite(point.f), ~state.starting
-        accepted, failed, usable = (searching & flag for flag in (*info, finite))
+        # Without the barrier, XLA would work these out again in each kernel that reads them.
+        flags = lax.optimization_barrier([searching & flag for flag in (*info, finite)])
+        accepted, failed, usable = flags
         t = where(usable, state.search.t, 0)
         trial = select(usable, point, old)
         if not self.curvature.reads_rejected:
