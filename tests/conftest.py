@@ -6,7 +6,7 @@ from importlib.metadata import version
 FLAGS = [
     os.environ.get("XLA_FLAGS", ""),
     "--xla_backend_optimization_level=0",
-    "--xla_disable_hlo_passes=small-while-loop-hoisting,fusion",
+    "--xla_disable_hlo_passes=small-while-loop-hoisting",
 ]
 if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
