@@ -271,13 +271,15 @@ def test_a_wrong_gradient_is_named_where_the_first_value_is_zero():
     assert result.status == cj.Status.SEARCH_FAILED
 
 
-def test_a_small_variable_with_a_steep_slope_is_not_taken_for_zero():
+# The rule promises only f ≤ τ · fall here, which is 9% in x. The rest depends on the last step.
+@pytest.mark.parametrize(("loop", "rtol"), [("fused", 1e-3), ("host", 0.09)])
+def test_a_small_variable_with_a_steep_slope_is_not_taken_for_zero(loop, rtol):
     def fun(x):
         return jnp.log(1e12 * x) ** 2
 
-    result = cj.minimize(fun, np.float32(1))
+    result = cj.minimize(fun, np.float32(1), loop=loop)
     assert result.success
-    np.testing.assert_allclose(result.x, 1e-12, rtol=1e-3)
+    np.testing.assert_allclose(result.x, 1e-12, rtol=rtol)
 
 
 def polynomial_misfit(x, powers, y):
