@@ -4,6 +4,7 @@ from conicjax.batch.minimize_batch import minimize_batch
 from conicjax.batch.sweep import sweep
 from conicjax.core.status import Status
 from conicjax.engine.result import Result
+from conicjax.engine.squares import sum_of_squares
 from conicjax.interop.optax.links import as_optax, scale_by_conic_linesearch, scale_by_method
 from conicjax.interop.scipy import scipy_method
 from conicjax.methods import METHODS
@@ -17,8 +18,10 @@ from conicjax.methods.extended_vm import extended_projection_free, extended_vm
 from conicjax.methods.huang import huang
 from conicjax.methods.lbfgs import lbfgs
 from conicjax.methods.projection_free import davidon, projection_free
+from conicjax.methods.second_order import levenberg_marquardt, newton
 from conicjax.models.extended import exponential_model, known_model, power_model
 from conicjax.solve.inverse_hessian import inverse_hessian
+from conicjax.solve.least_squares import least_squares
 from conicjax.solve.solver import Solver, minimize
 from conicjax.solve.upgrade import upgrade_state
 
@@ -45,8 +48,11 @@ __all__ = [
     "inverse_hessian",
     "known_model",
     "lbfgs",
+    "least_squares",
+    "levenberg_marquardt",
     "minimize",
     "minimize_batch",
+    "newton",
     "power_model",
     "projection_free",
     "projection_free_dogleg",
@@ -54,6 +60,7 @@ __all__ = [
     "scale_by_method",
     "scipy_method",
     "ssbroyden",
+    "sum_of_squares",
     "sweep",
     "upgrade_state",
     "vscg",

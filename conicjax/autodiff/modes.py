@@ -13,8 +13,9 @@ from jax import Array
 
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
-from conicjax.core.method import Point
-from conicjax.engine.objective import Objective, Outputs
+from conicjax.core.method import MatrixKind
+from conicjax.engine.objective import Evaluation, Objective, Outputs
+from conicjax.engine.squares import Residuals
 from conicjax.jaxtools.errors import is_loop_in_reverse_mode
 from conicjax.jaxtools.tangents import LeafSelection, symbolic_zeros
 from conicjax.jaxtools.transposable import transposable
@@ -74,13 +75,19 @@ class _Looping(Objective):
     def call(self, x: Array) -> tuple[Outputs, Array | None]:
         return _with_rule(_by_jacobian, Objective.call)(self, x)
 
+    def call_for_residuals(self, x: Array) -> tuple[Outputs, Residuals]:
+        return _with_rule(_by_jacobian, Objective.call_for_residuals)(self, x)
+
 
 class _PullingBack(Objective):
     def call(self, x: Array) -> tuple[Outputs, Array | None]:
         return _with_rule(_by_pullback, Objective.call)(Objective(**vars(self)), x)
 
-    def evaluate(self, x: Array) -> tuple[Point, Outputs]:
-        return _with_rule(_by_pullback, Objective.evaluate)(Objective(**vars(self)), x)
+    def evaluate(self, x: Array, needs: MatrixKind | None = None) -> Evaluation:
+        def evaluate(objective: Objective, x: Array) -> Evaluation:
+            return objective.evaluate(x, needs)
+
+        return _with_rule(_by_pullback, evaluate)(Objective(**vars(self)), x)
 
 
 def _blocks_reverse_mode(objective: Objective) -> bool:

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.autodiff.modes import in_both_modes
-from conicjax.core.method import Point
+from conicjax.core.method import MatrixKind
 from conicjax.core.status import Status
 from conicjax.engine.engine import EngineState, is_running
 from conicjax.engine.loop import Loop
-from conicjax.engine.objective import Objective, Outputs
+from conicjax.engine.objective import Evaluation, Objective
 from conicjax.jaxtools.conditional import in_any_lane
 from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import Module, select, static
@@ -78,13 +78,13 @@ class _Screened(Module):
     objective: Objective
     moving: LeafSelection = static()
 
-    def evaluate(self, x: Array) -> tuple[Point, Outputs]:
+    def evaluate(self, x: Array, needs: MatrixKind | None) -> Evaluation:
         # The compiler merges this evaluation with the one below where it can.
-        preview = lax.stop_gradient(self.objective).evaluate(lax.stop_gradient(x))[0]
+        preview = lax.stop_gradient(self.objective).evaluate(lax.stop_gradient(x), needs).point
         finite = jnp.isfinite(preview.screened().f)
         objective = self.moving.gate(finite, self.objective)
-        point, outputs = gate(finite, objective.evaluate(gate(finite, x)))
-        return point._replace(x=x), outputs
+        found = gate(finite, objective.evaluate(gate(finite, x), needs))
+        return found._replace(point=found.point._replace(x=x))
 
 
 def _silent(loop: Loop, moving: LeafSelection) -> Loop:

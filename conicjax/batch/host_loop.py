@@ -8,9 +8,10 @@ from jax import Array
 
 from conicjax.batch.footprint import Footprint
 from conicjax.batch.problem_batch import Mapped, ProblemBatch, is_mapped, map_mapped
-from conicjax.core.method import Point
+from conicjax.core.method import MatrixKind, Point
 from conicjax.engine.engine import Engine, Summary, is_running
 from conicjax.engine.host_loop import (
+    Found,
     Recipe,
     evaluate,
     light_ask,
@@ -18,7 +19,6 @@ from conicjax.engine.host_loop import (
     light_start,
     prepare_turn,
 )
-from conicjax.engine.objective import Outputs
 from conicjax.engine.pace import CALL, OPERATION
 from conicjax.engine.result import Result
 from conicjax.jaxtools.interruptible import Interruptible
@@ -80,10 +80,12 @@ def _prepare(one_problem: tuple[Recipe, Any]) -> _Stages:
 
 
 @Interruptible
-def _evaluate(batch: ProblemBatch, slots: Array, x: Array) -> tuple[Array, Array, Outputs]:
-    def one(slot: Array, x: Array) -> tuple[Array, Array, Outputs]:
+def _evaluate(batch: ProblemBatch, slots: Array, x: Array, *, needs: MatrixKind | None) -> Found:
+    def one(slot: Array, x: Array) -> Found:
         assert batch.objective is not None
-        return evaluate(batch.objective.replace(arrays=batch.at(slot).fun_args.arrays), x)
+        return evaluate(
+            batch.objective.replace(arrays=batch.at(slot).fun_args.arrays), x, needs=needs
+        )
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(slots, x)
 
@@ -124,8 +126,8 @@ class _HostBatch:
         while self.spent <= self._allowance:
             self.spent += self.seconds(len(slots))
             x = ask.over_lanes(engine, state)
-            f, g, outputs = self._evaluate(slots, x)
-            state = turn.over_lanes(engine, state, Point(x, f, g), outputs)
+            f, g, *rest = self._evaluate(slots, x, engine.method.needs)
+            state = turn.over_lanes(engine, state, Point(x, f, g), *rest)
             running = np.broadcast_to(is_running(state), slots.shape)
             if running.mean() < KEPT_BUSY:
                 ended, going = np.flatnonzero(~running), np.flatnonzero(running)
@@ -135,11 +137,11 @@ class _HostBatch:
                 slots, (engine, state) = slots[going], _take((engine, state), going)
         return False
 
-    def _evaluate(self, slots: np.ndarray, x: np.ndarray) -> Any:
+    def _evaluate(self, slots: np.ndarray, x: np.ndarray, needs: MatrixKind | None) -> Any:
         count, x = len(slots), np.broadcast_to(x, (len(x), len(slots)))
         padded = np.minimum(np.arange(count + -count % self._width), count - 1)
         parts = [
-            _evaluate(self._batch, slots[lanes], x.take(lanes, -1))
+            _evaluate(self._batch, slots[lanes], x.take(lanes, -1), needs=needs)
             for lanes in padded.reshape(-1, self._width)
         ]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1)[..., :count], *parts)

@@ -18,6 +18,7 @@ from conicjax.core.method import Method
 from conicjax.core.operator import ArrayOperator, Operator
 from conicjax.engine.objective import read_args
 from conicjax.engine.result import Result
+from conicjax.engine.squares import SumOfSquares
 from conicjax.jaxtools.partition import Partition, StaticLeaf
 from conicjax.methods import METHODS, resolve
 
@@ -77,7 +78,9 @@ def sweep(
     if callable(options.get("grad")):
         options["grad"] = _Gradient(StaticLeaf(options["grad"]))
     shape = tuple(len(jax.tree.leaves(values)[0]) for values in axes)
-    fun_args = (_call, (fun, args, point))
+    fun_args: tuple[Any, Any] = (_call, (fun, args, point))
+    if isinstance(fun, SumOfSquares):
+        fun_args = (fun.replace(residuals=_call), (fun.residuals, args, point))
     return solve_marked(
         fun_args, as_variables(x0), _vary(method, swept), options, shape, lanes, mesh
     )

@@ -1,6 +1,6 @@
 """What a method is: a pure state machine that asks for points and is told their values."""
 
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ from conicjax.jaxtools.module import Module, static, where
 
 # One float64 matrix of this order takes 3.2 GB, and an update needs a second.
 DENSE_LIMIT = 20_000
+
+# An n × n matrix that a method may need at each point: the Hessian, or for a sum of squares the R
+# of its Jacobian J = QR, which tells all that J does of a step.
+MatrixKind = Literal["jacobian", "hessian"]
 
 
 class Point(NamedTuple):
@@ -93,6 +97,12 @@ class Method(Module, Generic[M]):
         """Take in the evaluation of the point that was asked for."""
         raise NotImplementedError
 
+    def tell_with(
+        self, state: M, point: Point, matrix: Array, setting: Setting
+    ) -> tuple[M, StepInfo]:
+        """In place of `tell`, for a method that `needs` a matrix. Its entries are finite."""
+        raise NotImplementedError
+
     def rebase(self, state: M, x: Array) -> M:
         """Ask for x and go on from there, keeping the curvature learned so far."""
         raise NotImplementedError
@@ -107,6 +117,10 @@ class Method(Module, Generic[M]):
 
     def hessian_diagonal(self, state: M) -> Array | None:
         """The diagonal of the learned Hessian, or None if the method keeps none."""
+        return None
+
+    @property
+    def needs(self) -> MatrixKind | None:
         return None
 
     @property
@@ -127,9 +141,23 @@ class Method(Module, Generic[M]):
         """The method for an objective that takes about this many operations. It may be infinite."""
         return self
 
+    def for_residuals(self, m: int, n: int, passes: int) -> "Method":
+        """The method for a sum of m squares whose Jacobian takes so many passes of autodiff."""
+        return self
+
     def specialise(self, n: int, bounded: bool) -> "Method":
         """The method to run on n variables. Override it to choose or check by size."""
         return self
+
+
+def refuse_matrix(method: Method, host: str) -> Method:
+    """The method, if values and gradients are all that it needs."""
+    if method.needs is not None:
+        raise ValueError(
+            f"Method {method.name!r} needs the {method.needs.capitalize()}, which {host} does not "
+            "give it. Call minimize or least_squares, or use 'auto'."
+        )
+    return method
 
 
 def prepare(method: Method, layout: Layout, bounded: bool = False) -> Method:

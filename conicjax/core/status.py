@@ -36,7 +36,7 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "The value or gradient is NaN or infinite, at the start or all along the last search. "
-        "Check x0, the bounds and the domain of fun."
+        "Check x0, the data, the bounds and the domain of fun."
     ),
     Status.SEARCH_FAILED: (
         "No lower point was found, yet x does not look like a minimiser. "

@@ -114,7 +114,7 @@ class Engine(Module, Generic[M]):
         return EngineState(
             summary=summary,
             method=self.method.init(x),
-            termination=self.stopping.init(fixed, early=is_complete(x)),
+            termination=self.stopping.init(fixed, early=is_complete(x) and not self.method.needs),
             evidence=EvidenceState.blank(fixed),
             initial_value=jnp.full((), jnp.inf, x.dtype),
             inset=None if box is None else jnp.zeros_like(x, bool),
@@ -126,12 +126,14 @@ class Engine(Module, Generic[M]):
         x = where(is_running(state) & ~is_first(state), x, state.summary.best.x)
         return x if (inset := self._inset(state)) is None else inset.apply(x)
 
-    def tell(self, state: EngineState[M], raw: Point, outputs: Outputs) -> EngineState[M]:
+    def tell(
+        self, state: EngineState[M], raw: Point, outputs: Outputs, matrix: Array | None = None
+    ) -> EngineState[M]:
         """Take in one evaluation. Once a solve has ended, its summary no longer changes."""
         if (inset := self._inset(state)) is not None:
             raw = raw._replace(x=inset.undo(raw.x))
         point, stationary = self._screen(raw)
-        state, outcome = self._advance(state, point, stationary)
+        state, outcome = self._advance(state, point, stationary, matrix)
         state, outcome = self._mind_bounds(state, raw, outcome)
         state, outcome = self._review(state, point, outcome)
         return self._record(state, raw, outputs, outcome)
@@ -151,13 +153,16 @@ class Engine(Module, Generic[M]):
         return point.screened(finite), finite & (slopes == 0)
 
     def _advance(
-        self, state: EngineState[M], point: Point, stationary: Array
+        self, state: EngineState[M], point: Point, stationary: Array, matrix: Array | None = None
     ) -> tuple[EngineState[M], Outcome]:
         """Tell the method, and see what the stopping tests make of its turn."""
         best, first, probing = state.summary.best, is_first(state), state.evidence.is_open
         setting, finite = self.setting, jnp.isfinite(point.f)
         noisy = setting.replace(rounding=state.termination.rounding)
-        method, info = self.method.tell(state.method, point, noisy)
+        if matrix is None:
+            method, info = self.method.tell(state.method, point, noisy)
+        else:
+            method, info = self.method.tell_with(state.method, point, matrix, noisy)
         initial_value = where(first, point.f, state.initial_value)
         turn = Turn(
             old=state.method.point,

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from conicjax.core.layout import Layout, PyTree
-from conicjax.core.method import Method, Point
+from conicjax.core.method import MatrixKind, Method, Point
 from conicjax.core.status import Status
 from conicjax.engine.engine import Engine, EngineState, is_running
 from conicjax.engine.loop import goes_on, make_engine, tell
@@ -41,7 +41,9 @@ class Recipe(Module):
         # What concerns only the objective or the loop would keep recipes apart for nothing.
         grad = "differences" if objective.grad == "differences" else "reverse"
         options = options.replace(grad=grad, callback=None, progress=False, loop="auto")
-        method = method.for_cost(cost).specialise(layout.size, bounded)  # so the cost drops out
+        method = objective.suit(method, cost).specialise(
+            layout.size, bounded
+        )  # so the cost drops out
         return cls(method=method, options=options, layout=layout, signature=objective.signature)
 
     def engine(self) -> Engine:
@@ -62,12 +64,17 @@ light_result, _light_view = Light(make_result), Light(View.of)
 
 def prepare_turn(engine: Engine, state: EngineState) -> LightFunction[EngineState]:
     """`tell`, for this engine."""
-    return _light_tell.prepare(engine, state, state.summary.best, state.summary.outputs)
+    x = state.summary.best.x
+    matrix = engine.method.needs and np.broadcast_to(np.zeros((), x.dtype), 2 * x.shape)
+    return _light_tell.prepare(engine, state, state.summary.best, state.summary.outputs, matrix)
 
 
-def evaluate(objective: Objective, x: Array) -> tuple[Array, Array, Outputs]:
-    point, outputs = objective.evaluate(x)
-    return point.f, point.g, outputs
+Found = tuple[Array, Array, Outputs, Array | None]  # an `Evaluation` without its x
+
+
+def evaluate(objective: Objective, x: Array, *, needs: MatrixKind | None) -> Found:
+    point, outputs, matrix = objective.evaluate(x, needs)
+    return point.f, point.g, outputs, matrix
 
 
 _evaluate = Interruptible(evaluate)
@@ -80,11 +87,11 @@ class Evaluator:
     def __init__(self, objective: Objective, place: Any, hasty: bool) -> None:
         self._objective, self._place = uploaded(objective), place
         self._function = _evaluate_in_haste if hasty else _evaluate
-        self._program: Callable[..., tuple[Array, Array, Outputs]] | None = None
+        self._program: Callable[..., Found] | None = None
 
-    def __call__(self, x: Array) -> tuple[Array, Array, Outputs]:
+    def __call__(self, x: Array, needs: MatrixKind | None) -> Found:
         x = x if self._place is None else jax.device_put(x, self._place)
-        self._program = self._program or self._function.program_for(self._objective, x)
+        self._program = self._program or self._function.program_for(self._objective, x, needs=needs)
         return self._program(self._objective, x)
 
 
@@ -104,8 +111,8 @@ def run_on_host(
         counts = _counts(state)
         while goes_on(counts, until_step, until_eval):
             x = (ask if turn.uses_numpy else ask.compiled)(engine, state)
-            f, g, outputs = evaluator(x)
-            state = turn(engine, state, Point(x, f, g), outputs)
+            f, g, *rest = evaluator(x, engine.method.needs)
+            state = turn(engine, state, Point(x, f, g), *rest)
             before, counts = counts, _counts(state)
             if view is not None and any(flags := news(before, counts)):
                 stop = notify(options, bar, *flags, view(engine, state.summary))

@@ -25,9 +25,11 @@ def make_engine(method: Method, options: Options, layout: Layout, value_dtype: D
     return kind.build(method, options, layout, value_dtype)
 
 
-def tell(engine: Engine, state: EngineState, raw: Point, outputs: Outputs) -> EngineState:
+def tell(
+    engine: Engine, state: EngineState, raw: Point, outputs: Outputs, matrix: Array | None = None
+) -> EngineState:
     """One function for every loop and every objective, so that they share its trace."""
-    return engine.tell(state, raw, outputs)
+    return engine.tell(state, raw, outputs, matrix)
 
 
 def goes_on(state: EngineState, until_step: Any, until_eval: Any) -> Array:
@@ -52,7 +54,7 @@ class Loop(Module):
         """`cost` stands in for the objective's, so that a state keeps its first shape."""
         cost = objective.cost if cost is None else cost
         dtype = objective.signature.value_dtype
-        engine = make_engine(method.for_cost(cost), options, objective.layout, dtype)
+        engine = make_engine(objective.suit(method, cost), options, objective.layout, dtype)
         # The objective holds the user's gradient now, and what that closed over.
         return cls(
             objective=objective,
@@ -70,7 +72,8 @@ class Loop(Module):
 
     def turn(self, state: EngineState, call: Callable[..., EngineState] = tidily) -> EngineState:
         """`call(tell, ...)` tells the engine. Pass `operator.call` to keep the derivatives."""
-        after = call(tell, self.engine, state, *self.objective.evaluate(self.engine.ask(state)))
+        found = self.objective.evaluate(self.engine.ask(state), self.engine.method.needs)
+        after = call(tell, self.engine, state, *found)
         return observe(self.engine, self.options, state, after)
 
     def run(

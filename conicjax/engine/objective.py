@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.layout import Layout, PyTree, is_number_list
-from conicjax.core.method import Point
+from conicjax.core.linalg import dot
+from conicjax.core.method import MatrixKind, Method, Point
+from conicjax.engine import jacobians
 from conicjax.engine.options import Options
+from conicjax.engine.squares import Residuals, SumOfSquares, unwrap_partial
 from conicjax.jaxtools import errors
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static
@@ -20,6 +23,12 @@ class Outputs(NamedTuple):
 
     value: Array
     aux: PyTree
+
+
+class Evaluation(NamedTuple):
+    point: Point
+    outputs: Outputs
+    matrix: Array | None = None  # what the method `needs`
 
 
 class Signature(Module):
@@ -46,7 +55,16 @@ class Objective(Module):
 
     def call(self, x: Array) -> tuple[Outputs, Array | None]:
         """The outputs at x, and the gradient if the user supplies it."""
-        return self.function(self.layout.unflatten(x), self.arrays)
+        return self.function(self.layout.unflatten(x), self.arrays)[:2]
+
+    def call_for_residuals(self, x: Array) -> tuple[Outputs, Residuals]:
+        return self.function(self.layout.unflatten(x), self.arrays)[::2]
+
+    @property
+    def num_residuals(self) -> int | None:
+        """m, if `fun` is a sum of squares."""
+        residuals = self.function.output_types[2]
+        return None if residuals is None else residuals.size
 
     @property
     def cost(self) -> float:
@@ -59,27 +77,89 @@ class Objective(Module):
         types, tree = jax.tree.flatten(self.function.output_types[0])
         return Signature(tree=tree, types=tuple((t.shape, t.dtype) for t in types))
 
-    def evaluate(self, x: Array) -> tuple[Point, Outputs]:
+    def suit(self, method: Method, cost: float) -> Method:
+        """The method to run on this objective, taking its cost to be the one given."""
+        method, m = method.for_cost(cost), self.num_residuals
+        if m is not None and self.grad in ("reverse", "forward"):
+            return method.for_residuals(m, self.layout.size, self._passes)
+        if method.needs == "jacobian" and m is None:
+            raise ValueError(
+                f"Method {method.name!r} needs residuals. Call least_squares, or pass what "
+                "sum_of_squares returns as fun itself, not inside another function."
+            )
+        if method.needs == "jacobian" or (method.needs and self.grad == "differences"):
+            raise ValueError(
+                f"Method {method.name!r} takes its {str(method.needs).capitalize()} from autodiff, "
+                "so it does not work with this grad=. Leave that out, or use 'auto'."
+            )
+        return method
+
+    @property
+    def _passes(self) -> int:
+        """Of autodiff for the Jacobian: n forward or m back, whichever fun allows and is less."""
+        m, n = self.num_residuals, self.layout.size
+        assert m is not None
+        if self.grad == "forward":
+            return n
+        return (
+            m if self.function.has_custom_vjp else n if self.function.has_while_loop else min(m, n)
+        )
+
+    def evaluate(self, x: Array, needs: MatrixKind | None = None) -> Evaluation:
         """One evaluation. Under differences its gradient is zero, for the engine to fill in."""
-
-        def value(x: Array) -> tuple[Array, Outputs]:
-            outputs, _ = self.call(x)
-            return outputs.value, outputs
-
+        ways = {None: self._gradient, "jacobian": self._jacobian, "hessian": self._hessian}
         try:
-            if self.grad == "reverse":
-                g, outputs = jax.grad(value, has_aux=True)(x)
-            elif self.grad == "forward":
-                g, outputs = jax.jacfwd(value, has_aux=True)(x)
-            else:
-                outputs, supplied = self.call(x)
-                g = jnp.zeros_like(x) if supplied is None else supplied
+            outputs, g, matrix = ways[needs](x)
         except ValueError as error:
             for is_cause, remedy in _REMEDIES.items():
                 if is_cause(error):
                     raise ValueError(f"fun cannot be differentiated: {remedy}") from error
             raise
-        return Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype)), outputs
+        if matrix is not None:
+            matrix = jacobians.finite_part(matrix.astype(x.dtype))
+        return Evaluation(
+            Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype)), outputs, matrix
+        )
+
+    def _gradient(self, x: Array) -> tuple[Outputs, Array, Array | None]:
+        def value(x: Array) -> tuple[Array, Outputs]:
+            outputs, _ = self.call(x)
+            return outputs.value, outputs
+
+        if self.grad == "reverse":
+            g, outputs = jax.grad(value, has_aux=True)(x)
+        elif self.grad == "forward":
+            g, outputs = jax.jacfwd(value, has_aux=True)(x)
+        else:
+            outputs, supplied = self.call(x)
+            g = jnp.zeros_like(x) if supplied is None else supplied
+        return outputs, g, None
+
+    def _hessian(self, x: Array) -> tuple[Outputs, Array, Array | None]:
+        def gradient(x: Array) -> tuple[Array, tuple[Outputs, Array]]:
+            outputs, g, _ = self._gradient(x)
+            return g, (outputs, g)
+
+        hessian, (outputs, g) = jacobians.forward_columns(gradient, x)
+        return outputs, g, hessian / 2 + hessian.T / 2
+
+    def linearise_residuals(self, x: Array) -> tuple[list[Array], tuple[Outputs, Residuals]]:
+        """The derivatives of the residuals in each xᵢ, along a first axis; and the results at x."""
+
+        def parts(x: Array) -> tuple[list[Array], tuple[Outputs, Residuals]]:
+            outputs, residuals = self.call_for_residuals(x)
+            return residuals.parts, (outputs, residuals)
+
+        back = self.function.has_custom_vjp and self.grad != "forward"
+        back |= self._passes < x.size
+        return (jacobians.reverse_columns if back else jacobians.forward_columns)(parts, x)
+
+    def _jacobian(self, x: Array) -> tuple[Outputs, Array, Array | None]:
+        derivatives, (outputs, residuals) = self.linearise_residuals(x)
+        columns, r = residuals.weighted(derivatives), residuals.weighted(residuals.parts)
+        wide = jnp.float32 if r.dtype.itemsize < 4 else r.dtype
+        columns, r = columns.astype(wide), r.astype(wide)
+        return outputs, dot(columns, r[None]), jacobians.jacobian_factor(columns)
 
 
 _REMEDIES = {
@@ -107,7 +187,7 @@ def _scalar(value: Any, dtype: Any) -> Array:
     if value.shape != ():
         raise ValueError(
             f"fun must return a real scalar, got an array of shape {value.shape}. "
-            "Reduce it first, as with jnp.sum."
+            "Reduce it first, as with jnp.sum, or if these are residuals, call least_squares."
         )
     if jnp.iscomplexobj(value):
         raise TypeError("fun must return a real scalar, got a complex one. Take its real part.")
@@ -131,18 +211,24 @@ def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
 def trace_objective(fun_args: Partition, layout: Layout, options: Options) -> Objective:
     """Trace a partition of (fun, args). Only the shapes and dtypes of its arrays are read."""
 
-    def call(x: PyTree, arrays: list[Array]) -> tuple[Outputs, Array | None]:
+    def call(x: PyTree, arrays: list[Array]) -> tuple[Outputs, Array | None, Residuals | None]:
         fun, args = fun_args.replace(arrays=arrays).combine()
-        value, aux, gradient = fun(x, *args), None, None
+        squares = isinstance(fun, SumOfSquares)
+        if squares and options.grad is True:
+            raise ValueError("grad=True does not fit a sum of squares, which returns no gradient.")
+        value, aux, gradient = (fun.residuals if squares else fun)(x, *args), None, None
         if options.grad is True:
             form = "((value, aux), gradient)" if options.has_aux else "(value, gradient)"
             value, gradient = _pair(value, "grad=True", form)
         elif callable(options.grad):
             gradient = options.grad(x, *args)
         if options.has_aux:
-            value, aux = _pair(value, "has_aux=True", "(value, aux)")
+            form = "(residuals, aux)" if squares else "(value, aux)"
+            value, aux = _pair(value, "has_aux=True", form)
+        residuals = fun.read(value) if squares else None
+        value = _scalar(value if residuals is None else residuals.cost(), layout.dtype)
         flat = _flat_gradient(gradient, layout) if mode == "supplied" else None
-        return Outputs(_scalar(value, layout.dtype), aux), flat
+        return Outputs(value, aux), flat, residuals
 
     mode = options.grad if isinstance(options.grad, str) else "supplied"
     x = jax.eval_shape(lambda: layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
@@ -154,4 +240,4 @@ def read_args(fun: Any, args: Any) -> tuple[Any, tuple[Any, ...]]:
     """The pair (fun, args). As in SciPy, args that are not a tuple are one argument."""
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}.")
-    return fun, args if type(args) is tuple else (args,)
+    return unwrap_partial(fun), args if type(args) is tuple else (args,)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from conicjax.core.checks import check_number, unknown
-from conicjax.core.method import Method
+from conicjax.core.method import Method, refuse_matrix
 from conicjax.core.status import Status
 from conicjax.engine.options import Options, read_options
 from conicjax.interop.scipy_loop import HostSolve
@@ -36,7 +36,7 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
     >>> result.success, result.x.round(4).tolist()
     (True, [1.0, 1.0])
     """
-    return functools.partial(_minimize, resolve(method))
+    return functools.partial(_minimize, refuse_matrix(resolve(method), "scipy_method"))
 
 
 class _CountedObjective:

@@ -88,7 +88,7 @@ class HostSolve:
 
     def tell(self, value: float, grad: np.ndarray) -> None:
         f: Any = np.float64(value)
-        told = Point(self.snapshot.asked, f, grad), Outputs(f, None)  # type: ignore[arg-type]
+        told = Point(self.snapshot.asked, f, grad), Outputs(f, None), None  # type: ignore[arg-type]
         with _on_host():
             inputs = self._engine, self._state, *told
             # The turn is compiled once NumPy has taken about as long as that will.

@@ -1,5 +1,6 @@
 """Skipping work that most turns do not need, under `vmap` too."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -48,3 +49,31 @@ def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     new = lax.cond(in_any_lane(condition), branch, lambda: old)
     # What the branch leaves alone goes round it, or XLA would copy that.
     return structure.unflatten(new[i] if i in changed else leaf for i, leaf in enumerate(old))
+
+
+Pass = Callable[[Any, T], tuple[T, Array]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def repeat(step: Pass[T], most: int, fixed: Any, carry: T) -> T:
+    """Apply `carry, again = step(fixed, carry)` until `again` is false, or `most` times.
+
+    Unlike a `while_loop`, it has derivatives in both modes. `step` must close over no tracer.
+    """
+
+    def once(state: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+        return *step(fixed, state[0]), state[2] + 1
+
+    first = carry, jnp.ones((), bool), jnp.zeros((), jnp.int32)
+    return lax.while_loop(lambda state: state[1] & (state[2] < most), once, first)[0]
+
+
+@repeat.defjvp
+def _repeat_rule(step: Pass[T], most: int, primals: Any, tangents: Any) -> tuple[T, T]:
+    def to_the_limit(fixed: Any, carry: T) -> T:
+        def once(state: tuple[T, Array], _: None) -> tuple[tuple[T, Array], None]:
+            return select(state[1], step(fixed, state[0]), state), None
+
+        return lax.scan(once, (carry, jnp.ones((), bool)), length=most)[0][0]
+
+    return jax.jvp(to_the_limit, primals, tangents)

@@ -16,11 +16,14 @@ from conicjax.methods import (
     huang,
     lbfgs,
     projection_free,
+    second_order,
 )
 
 _FACTORIES: list[Callable[..., Method]] = [
     auto.auto,
     lbfgs.lbfgs,
+    second_order.levenberg_marquardt,
+    second_order.newton,
     conic.conic_cg,
     conic.gourgeon_nocedal,
     conic.conic_bfgs,

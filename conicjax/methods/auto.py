@@ -10,12 +10,15 @@ from conicjax.curvature.rescaled import Rescaled
 from conicjax.curvature.storage import DenseStorage, LimitedStorage, Storage
 from conicjax.jaxtools.module import static
 from conicjax.methods.projected import ProjectedDescent
+from conicjax.methods.second_order import levenberg_marquardt
 from conicjax.search.exact import Exact
 from conicjax.search.wolfe import Wolfe
 
 DENSE_UP_TO = 200
 DENSE_IF_DEAR_UP_TO = 1_200  # where the two matrices take 23 MB in float64
 LARGE = 10_000  # beyond this, memory comes first
+# A Jacobian pays up to so many passes of autodiff and variables, and entries: 270 MB in float64.
+JACOBIAN_UP_TO, JACOBIAN_ENTRIES = 64, 2**25
 
 
 def _storage(n: int, cost: float) -> Storage:
@@ -35,6 +38,12 @@ class Auto(ProjectedDescent):
     def for_cost(self, cost: float) -> Method:
         return self.replace(cost=cost)
 
+    def for_residuals(self, m: int, n: int, passes: int) -> Method:
+        plain = self.curvature.initial is None and not isinstance(self.search, Exact)
+        if plain and max(n, passes) <= JACOBIAN_UP_TO and m * n <= JACOBIAN_ENTRIES:
+            return levenberg_marquardt().replace(name=self.name)
+        return self
+
     def specialise(self, n: int, bounded: bool) -> Method:
         curvature: Any = self.curvature.replace(storage=_storage(n, self.cost))
         if not bounded and curvature.initial is None and n <= LARGE:
@@ -47,7 +56,8 @@ def auto(*, initial: Any = None, exact: bool = False) -> Method:
 
     It is BFGS over a learned diagonal, with each secant pair corrected by the values of f and by
     conjugacy with the pair before. If a search shows f to be a conic, it goes on in the collinear
-    variables, where f is a quadratic.
+    variables, where f is a quadratic. For a sum of squares whose Jacobian is of modest size it is
+    `levenberg_marquardt`, unless one of the arguments below is given.
 
     Args:
         initial: the first inverse Hessian, in place of the learned diagonal.

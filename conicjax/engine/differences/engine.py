@@ -95,8 +95,10 @@ class DifferenceEngine(Engine[M]):
         probing = is_running(state) & (_checking_noise(own) | ~own.estimate.is_complete)
         return jnp.where(probing, prober.box.project(self.layout.round(probe)), super().ask(state))
 
-    def tell(self, state: EngineState[M], raw: Point, outputs: Outputs) -> EngineState[M]:
-        assert isinstance(state, DifferenceEngineState)
+    def tell(
+        self, state: EngineState[M], raw: Point, outputs: Outputs, matrix: Array | None = None
+    ) -> EngineState[M]:
+        assert isinstance(state, DifferenceEngineState) and matrix is None
         return self._take(state, raw, outputs)
 
     def _take(

@@ -5,7 +5,7 @@ from typing import Any
 import optax
 
 from conicjax.core.layout import PyTree
-from conicjax.core.method import Method
+from conicjax.core.method import Method, refuse_matrix
 from conicjax.interop.optax import direction, search, step
 from conicjax.interop.optax.call import evaluator, read_call
 from conicjax.methods import resolve
@@ -38,7 +38,7 @@ def as_optax(method: str | Method = "auto") -> optax.GradientTransformationExtra
     >>> params.round(4).tolist()
     [3.0, 3.0]
     """
-    chosen = resolve(method)
+    chosen = refuse_matrix(resolve(method), "optax")
 
     def init(params: PyTree) -> optax.OptState:
         return step.init(chosen, params)
@@ -80,7 +80,7 @@ def scale_by_method(method: str | Method = "auto") -> optax.GradientTransformati
     >>> params.round(4).tolist()
     [3.0]
     """
-    chosen = direction.without_search(resolve(method))
+    chosen = direction.without_search(refuse_matrix(resolve(method), "optax"))
 
     def init(params: PyTree) -> optax.OptState:
         return direction.init(chosen, params)

@@ -121,6 +121,20 @@ class _Rules:
     def for_argmin(self) -> Operation:
         return lambda v: v.argmin(*self.params["axes"]).astype(self.dtype)
 
+    def for_eigh(self) -> Operation | None:
+        if self.params["subset_by_index"] is not None or not self.params["lower"]:
+            return None
+
+        def eigh(matrix: Any) -> list[Any]:
+            matrix = np.moveaxis(matrix, -1, 0) if self.lanes else matrix
+            # NumPy raises where XLA gives NaN.
+            finite = np.isfinite(matrix).all((-2, -1))[..., None, None]
+            values, vectors = np.linalg.eigh(np.where(finite, matrix, 0))
+            results = [np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)]
+            return [np.moveaxis(result, 0, -1) for result in results] if self.lanes else results
+
+        return eigh
+
     def for_dot_general(self) -> Operation:
         (left_sum, right_sum), (left_batch, right_batch) = self.params["dimension_numbers"]
         ranks = [len(value.shape) for value in self.inputs]

@@ -1,0 +1,53 @@
+"""Jacobians by autodiff, and the matrices that methods are told of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from conicjax.core.layout import Layout
+from conicjax.core.linalg import divide
+from conicjax.core.triangles import triangle
+
+# This many passes of autodiff run side by side. Each holds a copy of all that fun computes.
+PASSES_AT_ONCE = 64
+
+
+def _over_units(function: Callable[[Array], Any], like: Array) -> Any:
+    def at(place: Array) -> Any:
+        return function((places == place).astype(like.dtype))
+
+    places = jnp.arange(like.size, dtype=jnp.int32)
+    if like.size <= PASSES_AT_ONCE:
+        return jax.vmap(at)(places)
+    return lax.map(at, places, batch_size=PASSES_AT_ONCE)
+
+
+def forward_columns(function: Callable[[Array], tuple[Any, Any]], x: Array) -> tuple[Any, Any]:
+    """For a function that returns (arrays, aux): their derivatives in each xᵢ in front, and aux."""
+    _, push, aux = jax.linearize(function, x, has_aux=True)
+    return _over_units(push, x), aux
+
+
+def reverse_columns(function: Callable[[Array], tuple[Any, Any]], x: Array) -> tuple[Any, Any]:
+    """The same, by one pass back for each real number of the arrays."""
+    arrays, pull, aux = jax.vjp(function, x, has_aux=True)
+    layout = Layout.of(arrays)
+    rows = _over_units(
+        lambda unit: pull(layout.unflatten_gradient(unit))[0], layout.flatten(arrays)
+    )
+    return layout.unflatten(rows.T), aux
+
+
+def finite_part(matrix: Array) -> Array:
+    """The gradient shows whether a point is usable. A matrix that is not finite only misleads."""
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+def jacobian_factor(columns: Array) -> Array:
+    """R of J = QR. The columns are scaled on the way, so that their squares stay in range."""
+    columns = finite_part(columns)
+    sizes = lax.stop_gradient(jnp.max(abs(columns), axis=1))
+    return triangle(divide(columns, sizes[:, None])) * sizes[None]
