@@ -13,7 +13,7 @@ from jax import Array
 
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
-from conicjax.core.method import MatrixKind
+from conicjax.core.method import MatrixKind, Spare
 from conicjax.engine.objective import Evaluation, Objective, Outputs
 from conicjax.engine.squares import Residuals
 from conicjax.jaxtools.errors import is_loop_in_reverse_mode
@@ -83,7 +83,9 @@ class _PullingBack(Objective):
     def call(self, x: Array) -> tuple[Outputs, Array | None]:
         return _with_rule(_by_pullback, Objective.call)(Objective(**vars(self)), x)
 
-    def evaluate(self, x: Array, needs: MatrixKind | None = None) -> Evaluation:
+    def evaluate(
+        self, x: Array, needs: MatrixKind | None = None, spare: Spare | None = None
+    ) -> Evaluation:
         def evaluate(objective: Objective, x: Array) -> Evaluation:
             return objective.evaluate(x, needs)
 

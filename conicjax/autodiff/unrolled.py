@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.autodiff.modes import in_both_modes
-from conicjax.core.method import MatrixKind
+from conicjax.core.method import MatrixKind, Spare
 from conicjax.core.status import Status
 from conicjax.engine.engine import EngineState, is_running
 from conicjax.engine.loop import Loop
@@ -78,7 +78,7 @@ class _Screened(Module):
     objective: Objective
     moving: LeafSelection = static()
 
-    def evaluate(self, x: Array, needs: MatrixKind | None) -> Evaluation:
+    def evaluate(self, x: Array, needs: MatrixKind | None, spare: Spare | None) -> Evaluation:
         # The compiler merges this evaluation with the one below where it can.
         preview = lax.stop_gradient(self.objective).evaluate(lax.stop_gradient(x), needs).point
         finite = jnp.isfinite(preview.screened().f)

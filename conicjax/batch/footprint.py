@@ -35,6 +35,7 @@ class Footprint(Module):
     shared: int = static()  # how many the objective reads that all lanes share
     shares_matrix: bool = static()  # lanes then make one matrix product of their many
     calls_host: bool = static()
+    iterates: bool = static(default=False)  # a turn has loops, in which lanes wait for each other
     hoists: bool = static(default=False)  # an operator of the method closes over a tracer
     meter: ProgressMeter | None = static()
     pace: Pace = static()
@@ -68,7 +69,8 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
     slot = jnp.int32(0)
     fun_args, x0, method, options = batch.at(slot)
     objective = trace_objective(fun_args, Layout.of(x0), options).replace(arrays=[])
-    state = batch.replace(objective=objective).start(slot)
+    traced = batch.replace(objective=objective)
+    state, needs = traced.start(slot), traced.loop(slot).engine.method.needs
     mapped = list(map(is_mapped, batch.problem.fun_args.arrays))
     own, shared, shares_matrix = objective.function.data_flow(
         [True] * len(objective.layout.shapes) + mapped
@@ -76,9 +78,10 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
     hoisted = hoist_tracers(method, objective.layout)
     footprint = Footprint(
         objective=StaticLeaf(objective),
-        own=own + sum(leaf.size for leaf in jax.tree.leaves(state)),
+        own=own * (1 if needs is None else objective.layout.size) + sum(leaf.size for leaf in jax.tree.leaves(state)),
         shared=shared,
         shares_matrix=shares_matrix,
+        iterates=needs is not None,
         calls_host=options.callback is not None or objective.function.calls_host,
         hoists=any(map(_is_hoisted, jax.tree.leaves(hoisted, is_leaf=_is_hoisted))),
         pace=Pace(),
@@ -100,7 +103,8 @@ def is_faster_in_turn(batch: ProblemBatch, footprint: Footprint) -> bool:
     if footprint.shares_matrix or not kernel.is_expected():
         return False
     # Where narrow lanes get a kernel too, they win unless every solve ends in the evidence.
-    if not kernel.is_available() and batch.problem.options.gtol is not None:
+    narrow = not kernel.is_available() and batch.problem.options.gtol is not None
+    if narrow and not footprint.iterates:
         return False
     return bool(_try_kernel.eval_shape(batch).fits)
 

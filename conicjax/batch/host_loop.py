@@ -125,7 +125,7 @@ class _HostBatch:
         engine, state = start.over_lanes(*jax.tree.map(in_lanes, inputs, is_leaf=is_mapped))
         while self.spent <= self._allowance:
             self.spent += self.seconds(len(slots))
-            x = ask.over_lanes(engine, state)
+            x, _ = ask.over_lanes(engine, state)
             f, g, *rest = self._evaluate(slots, x, engine.method.needs)
             state = turn.over_lanes(engine, state, Point(x, f, g), *rest)
             running = np.broadcast_to(is_running(state), slots.shape)

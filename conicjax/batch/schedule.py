@@ -53,11 +53,14 @@ def _solve_in_place(batch: ProblemBatch, lanes: int | None) -> Result:
 
     # Under a jax.grad with no jit around it, this leaves plain arrays, which threads can take.
     frozen = batch if is_eager(batch) else lax.stop_gradient(batch)
-    if not (batch.size and runs_now(frozen)):
+    now = batch.size and runs_now(frozen)
+    # A traced batch may yet be vmapped or sent to another device, so it needs more of a reason.
+    wanted = lanes is None and threaded and (now or (batch.size and footprint.iterates))
+    if wanted and is_faster_in_turn(frozen, footprint):
+        lanes = 1
+    if not now:
         summaries = [solve_whole(Share.of(frozen, footprint, lanes or width))]
         return finish(batch, summaries, width, batch.shape)
-    if lanes is None and threaded and is_faster_in_turn(frozen, footprint):
-        lanes = 1
     # Every thread fills all its lanes, so it runs the loop that one thread would.
     workers = max(min(cores, batch.size // (lanes or width)), 1)
     try:

@@ -39,6 +39,16 @@ class Point(NamedTuple):
         return Point(self.x, where(finite, self.f, jnp.inf), where(finite, self.g, 0))
 
 
+class Spare(NamedTuple):
+    """The values of f at which a method can do without its matrix: low < f ≤ high."""
+
+    low: Array
+    high: Array
+
+    def holds(self, f: Array) -> Array:
+        return (self.low < f) & (f <= self.high)
+
+
 class StepInfo(NamedTuple):
     stepped: Array  # the point just told is the new iterate
     stalled: Array  # no lower point can be found, even after a restart
@@ -102,6 +112,10 @@ class Method(Module, Generic[M]):
     ) -> tuple[M, StepInfo]:
         """In place of `tell`, for a method that `needs` a matrix. Its entries are finite."""
         raise NotImplementedError
+
+    def spare(self, state: M) -> Spare:
+        """Where `tell_with` will not read its matrix, and may be given zeros."""
+        return Spare(state.point.f, state.point.f)
 
     def rebase(self, state: M, x: Array) -> M:
         """Ask for x and go on from there, keeping the curvature learned so far."""

@@ -3,10 +3,35 @@
 Under `vmap` each pass of a loop serves all lanes at once, where LAPACK would be called for each.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, outer, root
+from conicjax.core.linalg import diagonal, divide, matmul, outer, root
+from conicjax.jaxtools.module import where
+
+# Up to this many columns the loops are written out, which halves their time and lengthens
+# the compilation.
+UNROLLED_UP_TO = 8
+
+Place = int | Array
+
+
+def _at(array: Array, j: Place) -> Array:
+    if isinstance(j, int):
+        return lax.index_in_dim(array, j, keepdims=False)
+    return lax.dynamic_index_in_dim(array, j, keepdims=False, allow_negative_indices=False)
+
+
+def _eliminate(rest: Array, j: Place) -> tuple[Array, Array]:
+    """Take column j out of all the columns, itself too. Also returns that row of R."""
+    column = _at(rest, j)
+    products = matmul(rest, column)
+    square = _at(products, j)
+    # Without the barrier, XLA would divide again for each entry of a column.
+    shares = lax.optimization_barrier(products / where(square > 0, square, 1))
+    return rest - outer(shares, column), shares * root(square)
 
 
 def triangle(columns: Array) -> Array:
@@ -15,32 +40,57 @@ def triangle(columns: Array) -> Array:
     The R of modified Gram–Schmidt is as accurate as Householder's. A column that the earlier ones
     span leaves a pivot of 0, or of a few roundings of its length.
     """
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        column = lax.dynamic_index_in_dim(rest, j, keepdims=False, allow_negative_indices=False)
-        products = dot(rest, column[None])
-        square = jnp.sum(jnp.where(places == j, products, 0))
-        shares = jnp.where(places == j, 1, divide(products, square))
-        return rest - outer(shares, column), shares * root(square)
-
-    places = jnp.arange(len(columns), dtype=jnp.int32)
-    return lax.scan(eliminate, columns, places)[1]
-
-
-def invert(factor: Array) -> Array:
-    """The inverse of an upper triangle. A row whose pivot is 0 is left out, with its variable."""
-
-    def substitute(inverse: Array, known: tuple[Array, Array]) -> tuple[Array, None]:
-        row, j = known
-        unit = (places == j).astype(factor.dtype)
-        new = divide(unit - jnp.sum(row[:, None] * inverse, axis=0), dot(row, unit))
-        return inverse + outer(unit, new), None
-
-    places = jnp.arange(len(factor), dtype=jnp.int32)
-    return lax.scan(substitute, jnp.zeros_like(factor), (factor, places), reverse=True)[0]
+    n, rows = len(columns), []
+    if n > UNROLLED_UP_TO:
+        places = jnp.arange(n, dtype=jnp.int32)
+        factor = lax.scan(_eliminate, columns, places)[1]
+        return where(places[:, None] <= places[None], factor, 0)
+    for j in range(n):
+        columns, row = _eliminate(columns, 0)
+        columns = columns[1:]
+        rows.append(jnp.concatenate([jnp.zeros(j, row.dtype), row]) if j else row)
+    return jnp.stack(rows)
 
 
-def column_norms(matrix: Array) -> Array:
-    """Scaled, so that their squares neither overflow nor underflow."""
-    size = lax.stop_gradient(jnp.max(abs(matrix), axis=0))
+def _substitute(rows: Array, b: Array, backward: bool) -> Array:
+    n, places = len(b), jnp.arange(len(b), dtype=jnp.int32)
+    reciprocals = divide(1, diagonal(rows))
+    others = where(places[:, None] == places[None], 0, rows * reciprocals[:, None])
+
+    def take_out(k: Place, b: Array) -> Array:
+        j = n - 1 - k if backward else k
+        return b - _at(b, j) * _at(others, j)
+
+    return reciprocals * _loop(n - 1, take_out, b)
+
+
+def _loop(count: int, step: Callable[[Place, Array], Array], carry: Array) -> Array:
+    if count >= UNROLLED_UP_TO:
+        places = jnp.arange(count, dtype=jnp.int32)
+        return lax.scan(lambda carry, k: (step(k, carry), None), carry, places)[0]
+    for k in range(count):
+        carry = step(k, carry)
+    return carry
+
+
+def solve_upper(factor: Array, b: Array) -> Array:
+    """R⁻¹b. A variable whose pivot is 0 gets 0."""
+    return _substitute(factor.T, b, backward=True)
+
+
+def solve_lower(factor: Array, b: Array) -> Array:
+    """R⁻ᵀb, likewise."""
+    return _substitute(factor, b, backward=False)
+
+
+def norms(matrix: Array) -> Array:
+    """Of the columns, or of a vector."""
+    if not squares_overflow(matrix):
+        return root(jnp.sum(matrix**2, axis=0))
+    size = lax.stop_gradient(jnp.sum(abs(matrix), axis=0))
     return size * root(jnp.sum(divide(matrix, size[None]) ** 2, axis=0))
+
+
+def squares_overflow(like: Array) -> bool:
+    """Whether numbers in plausible units must be scaled before they are squared."""
+    return like.dtype.itemsize < 8

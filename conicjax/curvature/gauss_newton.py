@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.linalg import diagonal, divide, dot, epsilon, norm, outer, root
+from conicjax.core.linalg import diagonal, divide, dot, epsilon, outer, root
 from conicjax.core.method import MatrixKind
-from conicjax.core.triangles import column_norms, invert, triangle
-from conicjax.curvature.base import Move
+from conicjax.core.triangles import norms, solve_lower, solve_upper, triangle
 from conicjax.curvature.quadratic import Quadratic, Region, next_damping
-from conicjax.jaxtools.conditional import repeat
+from conicjax.jaxtools.conditional import only_if, repeat
 from conicjax.jaxtools.module import where
 
 SLOW = 0.02  # a step that takes less than this share of f shows that the residuals stay large
@@ -20,16 +19,18 @@ DEPENDENT = 10  # a pivot of fewer roundings of its column's length than this st
 
 
 class _Damped(NamedTuple):
+    factor: Array  # of B + λ
     step: Array
     damping: Array  # λ
     ridge: Array  # 0, or √ε once the columns have proved dependent
+    stale: Array  # the factor must be made anew
+    long: Array  # because the step is too long
 
 
-def _inverse_factor(columns: Array, shift: Array) -> tuple[Array, Array]:
-    """T with TTᵀ = (B + diag(shift))⁻¹, and the pivots."""
+def _shifted(columns: Array, shift: Array) -> Array:
+    """The triangular factor of B + diag(shift)."""
     ridge = jnp.eye(len(shift), dtype=shift.dtype) * root(shift)[None]
-    factor = triangle(jnp.concatenate([columns, ridge], axis=1))
-    return invert(factor), diagonal(factor)
+    return triangle(jnp.concatenate([columns, ridge], axis=1))
 
 
 def _times(matrix: Array, v: Array) -> Array:
@@ -37,21 +38,27 @@ def _times(matrix: Array, v: Array) -> Array:
 
 
 def _damp(fixed: tuple[Array, Array, Array], last: _Damped) -> tuple[_Damped, Array]:
-    """Solve (B + λ)s = −g, and raise λ if s is too long."""
-    (columns, g, radius), eps = fixed, epsilon(last.step)
-    squares = dot(columns, columns)
-    inverse, pivots = _inverse_factor(columns, last.damping + last.ridge * squares)
-    step = -_times(inverse, _times(inverse.T, g))
-    length = norm(step)
-    whitened = _times(inverse.T, divide(step, length))
+    """Solve (B + λ)s = −g, with a larger λ if the last s was too long."""
+    (matrix, g, radius), eps = fixed, epsilon(last.step)
+    squares = jnp.sum(matrix**2, axis=0)
+
+    def refactor() -> tuple[Array, Array]:
+        length = norms(last.step)
+        whitened = solve_lower(last.factor, divide(last.step, length))
+        damping = next_damping(last.damping, length, dot(whitened, whitened), radius)
+        damping = where(last.long, damping, last.damping)
+        return _shifted(matrix.T, damping + last.ridge * squares), damping
+
+    factor, damping = only_if(last.stale, refactor, (last.factor, last.damping))
+    step = -solve_upper(factor, solve_lower(factor, g))
     # Along dependent columns the step would be rounding over rounding. A ridge makes it the least.
-    dependent = jnp.any(pivots**2 < (DEPENDENT * eps) ** 2 * squares) & (last.ridge == 0)
-    damping = next_damping(last.damping, length, dot(whitened, whitened), radius)
-    long = length > SLACK * radius
+    dependent = jnp.any(diagonal(factor) ** 2 < (DEPENDENT * eps) ** 2 * squares) & (
+        last.ridge == 0
+    )
+    long = (norms(step) > SLACK * radius) & (radius > 0) & ~dependent
+    ridge = where(dependent, eps**0.5, last.ridge)
     return _Damped(
-        step=step * divide(radius, length, long, 1),
-        damping=where(long & ~dependent, damping, last.damping),
-        ridge=where(dependent, eps**0.5, last.ridge),
+        factor, step, damping, ridge, stale=long | dependent, long=long
     ), long | dependent
 
 
@@ -66,7 +73,7 @@ class GaussNewton(Quadratic):
         return "jacobian"
 
     def stiffness(self, matrix: Array) -> Array:
-        return column_norms(matrix)
+        return norms(matrix)
 
     def times(self, matrix: Array, v: Array) -> Array:
         return _times(matrix.T, _times(matrix, v))
@@ -74,20 +81,33 @@ class GaussNewton(Quadratic):
     def step(self, matrix: Array, g: Array, free: Array, region: Region) -> Array:
         weights, zero = where(free, divide(1, region.scale), 0), jnp.zeros_like(region.radius)
         radius = where(region.bold, float(jnp.finfo(g.dtype).max) ** 0.5, region.radius)
-        fixed = matrix.T * weights[:, None], g * weights, radius
-        first = _Damped(step=jnp.zeros_like(g), damping=zero, ridge=zero)
-        return weights * repeat(_damp, MOST_FACTORISATIONS, fixed, first).step
+        scaled, places = matrix * weights[None], jnp.arange(len(g), dtype=jnp.int32)
+        # Most steps are undamped, and find the Jacobian's factor ready.
+        askew = (places[:, None] > places[None]) | ~free[:, None]
+        first = _Damped(
+            factor=scaled,
+            step=jnp.zeros_like(g),
+            damping=zero,
+            ridge=zero,
+            stale=jnp.any(askew & (scaled != 0)),
+            long=jnp.zeros((), bool),
+        )
+        step = repeat(_damp, MOST_FACTORISATIONS, (scaled, g * weights, radius), first).step
+        length = norms(step)
+        return weights * step * divide(radius, length, length > SLACK * radius, 1)
 
     def inverse(self, matrix: Array, v: Array) -> Array:
-        norms = column_norms(matrix)
-        weights = divide(1, norms, otherwise=1)
-        shift = where(norms > 0, (DEPENDENT * epsilon(v)) ** 2, jnp.ones_like(norms))
-        inverse, _ = _inverse_factor(matrix.T * weights[:, None], shift)
-        return weights * _times(inverse, _times(inverse.T, weights * v))
+        lengths = norms(matrix)
+        weights = divide(1, lengths, otherwise=1)
+        shift = where(lengths > 0, (DEPENDENT * epsilon(v)) ** 2, jnp.ones_like(v))
+        factor = _shifted(matrix.T * weights[:, None], shift)
+        return weights * solve_upper(factor, solve_lower(factor, weights * v))
 
-    def learn(self, old: Array, new: Array, move: Move, straight: Array) -> Array:
-        b, image = dot(move.s, move.y), _times(old, move.s)
-        unit = divide(image, norm(image))
-        updated = old + outer(unit, divide(move.y, root(b)) - _times(old.T, unit))
-        slow = move.old.f - move.new.f < SLOW * move.old.f
-        return where(straight & slow & (b > 0), updated, new)
+    @property
+    def slow(self) -> float:
+        return SLOW
+
+    def update(self, matrix: Array, s: Array, y: Array) -> Array:
+        b, image = dot(s, y), _times(matrix, s)
+        unit = where(b > 0, divide(image, norms(image)), 0)
+        return matrix + outer(unit, divide(y, root(b)) - _times(matrix.T, unit))

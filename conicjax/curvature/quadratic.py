@@ -6,7 +6,6 @@ from jax import Array
 
 from conicjax.core.linalg import divide
 from conicjax.core.method import MatrixKind
-from conicjax.curvature.base import Move
 from conicjax.jaxtools.module import Module
 
 
@@ -39,9 +38,14 @@ class Quadratic(Module):
         """B⁻¹v, with B made positive definite where it is not."""
         raise NotImplementedError
 
-    def learn(self, old: Array, new: Array, move: Move, straight: Array) -> Array:
-        """The matrix after a step, given that at its end. A `straight` step took one trial."""
-        return new
+    @property
+    def slow(self) -> float:
+        """If a step takes less than this share of f, `update` stands in for a new matrix."""
+        return 0.0
+
+    def update(self, matrix: Array, s: Array, y: Array) -> Array:
+        """The matrix after a step s that changed the gradient by y."""
+        return matrix
 
 
 def next_damping(damping: Array, length: Array, slope: Array, radius: Array) -> Array:

@@ -12,10 +12,10 @@ from jax.typing import DTypeLike
 from conicjax.core.box import free_gradient, make_box
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import max_abs, sums
-from conicjax.core.method import M, Method, Point, Setting, prepare
+from conicjax.core.method import M, Method, Point, Setting, Spare, prepare
 from conicjax.core.status import Status
 from conicjax.engine.boundary import Inset, hold_infinite_slopes, unknown_slopes
-from conicjax.engine.evidence.claim import DESCEND, EvidenceState, Finding, examine
+from conicjax.engine.evidence.claim import DESCEND, MEASURE, EvidenceState, Finding, examine
 from conicjax.engine.evidence.curvature import is_complete, with_newtons_derivative
 from conicjax.engine.evidence.site import survey_site
 from conicjax.engine.history import History, blank_history, record
@@ -126,6 +126,13 @@ class Engine(Module, Generic[M]):
         x = where(is_running(state) & ~is_first(state), x, state.summary.best.x)
         return x if (inset := self._inset(state)) is None else inset.apply(x)
 
+    def spare(self, state: EngineState[M]) -> Spare | None:
+        """Where the next evaluation may leave out the matrix, if the method needs one."""
+        if self.method.needs is None:
+            return None
+        own, unread = self.method.spare(state.method), _is_measuring(state) | ~is_running(state)
+        return Spare(where(unread, -jnp.inf, own.low), where(unread, jnp.inf, own.high))
+
     def tell(
         self, state: EngineState[M], raw: Point, outputs: Outputs, matrix: Array | None = None
     ) -> EngineState[M]:
@@ -163,6 +170,7 @@ class Engine(Module, Generic[M]):
             method, info = self.method.tell(state.method, point, noisy)
         else:
             method, info = self.method.tell_with(state.method, point, matrix, noisy)
+            method = select(_is_measuring(state), state.method, method)
         initial_value = where(first, point.f, state.initial_value)
         turn = Turn(
             old=state.method.point,
@@ -308,6 +316,10 @@ class Engine(Module, Generic[M]):
 
 def is_running(state: EngineState[M]) -> Array:
     return state.summary.status == int(Status.RUNNING)
+
+
+def _is_measuring(state: EngineState[M]) -> Array:
+    return state.evidence.is_open & (state.evidence.phase == MEASURE)
 
 
 def is_first(state: EngineState[M]) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from conicjax.core.layout import Layout, PyTree
-from conicjax.core.method import MatrixKind, Method, Point
+from conicjax.core.method import MatrixKind, Method, Point, Spare
 from conicjax.core.status import Status
 from conicjax.engine.engine import Engine, EngineState, is_running
 from conicjax.engine.loop import goes_on, make_engine, tell
@@ -54,8 +54,8 @@ class Recipe(Module):
         return engine, engine.init(self.layout.flatten(x0), self.signature.blank())
 
 
-def _ask(engine: Engine, state: EngineState) -> Array:
-    return engine.ask(state)
+def _ask(engine: Engine, state: EngineState) -> tuple[Array, Spare | None]:
+    return engine.ask(state), engine.spare(state)
 
 
 light_start, light_ask, _light_tell = Light(Recipe.start), Light(_ask), Light(tell, donated=(1,))
@@ -72,8 +72,10 @@ def prepare_turn(engine: Engine, state: EngineState) -> LightFunction[EngineStat
 Found = tuple[Array, Array, Outputs, Array | None]  # an `Evaluation` without its x
 
 
-def evaluate(objective: Objective, x: Array, *, needs: MatrixKind | None) -> Found:
-    point, outputs, matrix = objective.evaluate(x, needs)
+def evaluate(
+    objective: Objective, x: Array, spare: Spare | None = None, *, needs: MatrixKind | None
+) -> Found:
+    point, outputs, matrix = objective.evaluate(x, needs, spare)
     return point.f, point.g, outputs, matrix
 
 
@@ -89,10 +91,13 @@ class Evaluator:
         self._function = _evaluate_in_haste if hasty else _evaluate
         self._program: Callable[..., Found] | None = None
 
-    def __call__(self, x: Array, needs: MatrixKind | None) -> Found:
-        x = x if self._place is None else jax.device_put(x, self._place)
-        self._program = self._program or self._function.program_for(self._objective, x, needs=needs)
-        return self._program(self._objective, x)
+    def __call__(self, x: Array, spare: Spare | None, needs: MatrixKind | None) -> Found:
+        if self._place is not None:
+            x, spare = jax.device_put((x, spare), self._place)
+        self._program = self._program or self._function.program_for(
+            self._objective, x, spare, needs=needs
+        )
+        return self._program(self._objective, x, spare)
 
 
 def run_on_host(
@@ -110,8 +115,8 @@ def run_on_host(
     try:
         counts = _counts(state)
         while goes_on(counts, until_step, until_eval):
-            x = (ask if turn.uses_numpy else ask.compiled)(engine, state)
-            f, g, *rest = evaluator(x, engine.method.needs)
+            x, spare = (ask if turn.uses_numpy else ask.compiled)(engine, state)
+            f, g, *rest = evaluator(x, spare, engine.method.needs)
             state = turn(engine, state, Point(x, f, g), *rest)
             before, counts = counts, _counts(state)
             if view is not None and any(flags := news(before, counts)):

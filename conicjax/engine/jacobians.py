@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.core.layout import Layout
-from conicjax.core.linalg import divide
-from conicjax.core.triangles import triangle
+from conicjax.core.linalg import divide, matmul
+from conicjax.core.triangles import squares_overflow, triangle
 
 # This many passes of autodiff run side by side. Each holds a copy of all that fun computes.
 PASSES_AT_ONCE = 64
 
 
-def _over_units(function: Callable[[Array], Any], like: Array) -> Any:
+def over_units(function: Callable[[Array], Any], like: Array) -> Any:
+    """The function of each unit vector, along a first axis."""
+
     def at(place: Array) -> Any:
         return function((places == place).astype(like.dtype))
 
@@ -28,16 +30,14 @@ def _over_units(function: Callable[[Array], Any], like: Array) -> Any:
 def forward_columns(function: Callable[[Array], tuple[Any, Any]], x: Array) -> tuple[Any, Any]:
     """For a function that returns (arrays, aux): their derivatives in each xᵢ in front, and aux."""
     _, push, aux = jax.linearize(function, x, has_aux=True)
-    return _over_units(push, x), aux
+    return over_units(push, x), aux
 
 
 def reverse_columns(function: Callable[[Array], tuple[Any, Any]], x: Array) -> tuple[Any, Any]:
     """The same, by one pass back for each real number of the arrays."""
     arrays, pull, aux = jax.vjp(function, x, has_aux=True)
     layout = Layout.of(arrays)
-    rows = _over_units(
-        lambda unit: pull(layout.unflatten_gradient(unit))[0], layout.flatten(arrays)
-    )
+    rows = over_units(lambda unit: pull(layout.unflatten_gradient(unit))[0], layout.flatten(arrays))
     return layout.unflatten(rows.T), aux
 
 
@@ -48,6 +48,7 @@ def finite_part(matrix: Array) -> Array:
 
 def jacobian_factor(columns: Array) -> Array:
     """R of J = QR. The columns are scaled on the way, so that their squares stay in range."""
-    columns = finite_part(columns)
-    sizes = lax.stop_gradient(jnp.max(abs(columns), axis=1))
-    return triangle(divide(columns, sizes[:, None])) * sizes[None]
+    if not squares_overflow(columns):
+        return triangle(columns)
+    sizes = lax.stop_gradient(matmul(abs(columns), jnp.ones_like(columns[0])))
+    return triangle(columns * divide(1, sizes)[:, None]) * sizes[None]

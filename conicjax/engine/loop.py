@@ -72,9 +72,10 @@ class Loop(Module):
 
     def turn(self, state: EngineState, call: Callable[..., EngineState] = tidily) -> EngineState:
         """`call(tell, ...)` tells the engine. Pass `operator.call` to keep the derivatives."""
-        found = self.objective.evaluate(self.engine.ask(state), self.engine.method.needs)
-        after = call(tell, self.engine, state, *found)
-        return observe(self.engine, self.options, state, after)
+        engine = self.engine
+        found = self.objective.evaluate(engine.ask(state), engine.method.needs, engine.spare(state))
+        after = call(tell, engine, state, *found)
+        return observe(engine, self.options, state, after)
 
     def run(
         self,

@@ -1,5 +1,6 @@
 """The user's function as a function of a flat vector, with its gradient."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.layout import Layout, PyTree, is_number_list
-from conicjax.core.linalg import dot
-from conicjax.core.method import MatrixKind, Method, Point
+from conicjax.core.linalg import matmul
+from conicjax.core.method import MatrixKind, Method, Point, Spare
 from conicjax.engine import jacobians
 from conicjax.engine.options import Options
 from conicjax.engine.squares import Residuals, SumOfSquares, unwrap_partial
 from conicjax.jaxtools import errors
+from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Partition
@@ -29,6 +31,10 @@ class Evaluation(NamedTuple):
     point: Point
     outputs: Outputs
     matrix: Array | None = None  # what the method `needs`
+
+
+# The outputs, the gradient, and what is left to do for a matrix.
+_Derivatives = tuple[Outputs, Array, Callable[[], Array] | None]
 
 
 class Signature(Module):
@@ -105,23 +111,31 @@ class Objective(Module):
             m if self.function.has_custom_vjp else n if self.function.has_while_loop else min(m, n)
         )
 
-    def evaluate(self, x: Array, needs: MatrixKind | None = None) -> Evaluation:
+    def evaluate(
+        self, x: Array, needs: MatrixKind | None = None, spare: Spare | None = None
+    ) -> Evaluation:
         """One evaluation. Under differences its gradient is zero, for the engine to fill in."""
         ways = {None: self._gradient, "jacobian": self._jacobian, "hessian": self._hessian}
         try:
-            outputs, g, matrix = ways[needs](x)
+            outputs, g, make_matrix = ways[needs](x)
         except ValueError as error:
             for is_cause, remedy in _REMEDIES.items():
                 if is_cause(error):
                     raise ValueError(f"fun cannot be differentiated: {remedy}") from error
             raise
-        if matrix is not None:
-            matrix = jacobians.finite_part(matrix.astype(x.dtype))
-        return Evaluation(
-            Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype)), outputs, matrix
-        )
+        point = Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype))
+        if make_matrix is None:
+            return Evaluation(point, outputs)
 
-    def _gradient(self, x: Array) -> tuple[Outputs, Array, Array | None]:
+        def matrix() -> Array:
+            return jacobians.finite_part(make_matrix().astype(x.dtype))
+
+        if spare is None:
+            return Evaluation(point, outputs, matrix())
+        blank = jnp.zeros((x.size, x.size), x.dtype)
+        return Evaluation(point, outputs, only_if(~spare.holds(point.f), matrix, blank))
+
+    def _gradient(self, x: Array) -> _Derivatives:
         def value(x: Array) -> tuple[Array, Outputs]:
             outputs, _ = self.call(x)
             return outputs.value, outputs
@@ -135,13 +149,17 @@ class Objective(Module):
             g = jnp.zeros_like(x) if supplied is None else supplied
         return outputs, g, None
 
-    def _hessian(self, x: Array) -> tuple[Outputs, Array, Array | None]:
-        def gradient(x: Array) -> tuple[Array, tuple[Outputs, Array]]:
+    def _hessian(self, x: Array) -> _Derivatives:
+        def gradient(x: Array) -> tuple[Array, Outputs]:
             outputs, g, _ = self._gradient(x)
-            return g, (outputs, g)
+            return g, outputs
 
-        hessian, (outputs, g) = jacobians.forward_columns(gradient, x)
-        return outputs, g, hessian / 2 + hessian.T / 2
+        def hessian() -> Array:
+            columns = jacobians.over_units(push, x)
+            return columns / 2 + columns.T / 2
+
+        g, push, outputs = jax.linearize(gradient, x, has_aux=True)
+        return outputs, g, hessian
 
     def linearise_residuals(self, x: Array) -> tuple[list[Array], tuple[Outputs, Residuals]]:
         """The derivatives of the residuals in each xᵢ, along a first axis; and the results at x."""
@@ -154,12 +172,12 @@ class Objective(Module):
         back |= self._passes < x.size
         return (jacobians.reverse_columns if back else jacobians.forward_columns)(parts, x)
 
-    def _jacobian(self, x: Array) -> tuple[Outputs, Array, Array | None]:
+    def _jacobian(self, x: Array) -> _Derivatives:
         derivatives, (outputs, residuals) = self.linearise_residuals(x)
         columns, r = residuals.weighted(derivatives), residuals.weighted(residuals.parts)
         wide = jnp.float32 if r.dtype.itemsize < 4 else r.dtype
         columns, r = columns.astype(wide), r.astype(wide)
-        return outputs, dot(columns, r[None]), jacobians.jacobian_factor(columns)
+        return outputs, matmul(columns, r), lambda: jacobians.jacobian_factor(columns)
 
 
 _REMEDIES = {

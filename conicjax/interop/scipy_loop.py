@@ -101,7 +101,7 @@ class HostSolve:
     def _show(self) -> None:
         summary = self._state.summary
         self.snapshot = Snapshot(
-            asked=np.array(self._ask(self._engine, self._state)),
+            asked=np.array(self._ask(self._engine, self._state)[0]),
             x=np.array(summary.best.x),
             value=float(summary.best.f),
             grad=np.array(summary.best.g),

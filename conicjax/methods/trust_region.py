@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, norm, root, sums
-from conicjax.core.method import MatrixKind, Method, Point, Setting, StepInfo
-from conicjax.curvature.base import Move
+from conicjax.core.method import MatrixKind, Method, Point, Setting, Spare, StepInfo
 from conicjax.curvature.quadratic import Quadratic, Region
-from conicjax.jaxtools.conditional import repeat
+from conicjax.jaxtools.conditional import only_if, repeat
 from conicjax.jaxtools.module import select, static, where
 from conicjax.search.region import Candidate, Subproblem
 
@@ -22,7 +21,7 @@ ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
 LEAST_CUT, MOST_CUT = 0.1, 0.5  # the new radius after a poor trial, as a share of its length
 MOST_GROWTH = 1e6
 # The most that a correction takes of the trial's length, and the least it restores of its promise.
-CORRECTION, RESTORED = 0.3, 0.5
+CORRECTION, RESTORED = 0.1, 0.9
 KEPT = 0.9  # of a variable's scale at each step, so that one steep place does not hold it for ever
 MOST_REJECTIONS = 60
 
@@ -36,6 +35,7 @@ class TrustState(NamedTuple):
     promise: Array  # the gain that the iterate's model expects of its step
     reach: Array  # the length of the step that is being corrected, or 0
     rejections: Array  # in a row
+    renew: Array  # the last step showed no positive curvature, so an update would not serve
     starting: Array  # the next point told becomes the iterate
 
 
@@ -54,6 +54,7 @@ class TrustRegion(Method[TrustState]):
             promise=zero,
             reach=zero,
             rejections=jnp.zeros((), jnp.int32),
+            renew=jnp.asarray(False),
             starting=jnp.asarray(True),
         )
 
@@ -62,6 +63,10 @@ class TrustRegion(Method[TrustState]):
 
     def ask(self, state: TrustState, setting: Setting) -> Array:
         return state.trial
+
+    def spare(self, state: TrustState) -> Spare:
+        f, renew = state.point.f, state.starting | state.renew | (state.reach > 0)
+        return Spare(low=where(renew, f, f - self.model.slow * f), high=f)
 
     def tell_with(
         self, state: TrustState, point: Point, matrix: Array, setting: Setting
@@ -88,20 +93,21 @@ class TrustRegion(Method[TrustState]):
         accepted = searching & (ratio > ACCEPTED)
         rejected, moved = searching & ~accepted, accepted | (state.starting & finite)
 
-        move = Move(old=old, new=point._replace(x=old.x + s), direction=s, t=ratio, noise=noise)
-        learned = self.model.learn(state.matrix, matrix, move, accepted & ~correcting)
+        spared = self.spare(state).holds(point.f) & finite
+        learned = only_if(
+            spared, lambda: self.model.update(state.matrix, s, point.g - old.g), matrix
+        )
         here, held = select(moved, (point, learned), (old, state.matrix))
-        scale = jnp.maximum(KEPT * state.scale, self.model.stiffness(matrix))
+        scale = jnp.maximum(KEPT * state.scale, self.model.stiffness(learned))
         scale = where(moved, scale, state.scale)
-        first_scale, first_radius, blind = _first_region(here, scale)
-        scale = where(state.starting, first_scale, scale)
         cut = where(finite, divide(slope, 2 * (slope + fall), otherwise=MOST_CUT), LEAST_CUT)
-        radius = where(state.starting, first_radius, _resize(state, ratio, length, cut))
-
-        bold = state.starting & (blind | self.bold)
+        region_now = scale, _resize(state, ratio, length, cut), jnp.asarray(False)
+        scale, radius, bold = only_if(
+            state.starting, lambda: _first_region(here, scale, self.bold), region_now
+        )
         region = Region(scale=_positive(scale), radius=radius, bold=bold, grain=root(rounding))
         own = Subproblem(self.model, here, held, region, setting.box)
-        correctable = rejected & finite & ~correcting & (state.promise > noise)
+        correctable = rejected & finite & ~(correcting | spared) & (state.promise > noise)
         beside = own._replace(
             centre=select(finite, point, old),
             matrix=matrix,
@@ -122,6 +128,7 @@ class TrustRegion(Method[TrustState]):
             promise=where(corrects, state.promise, trial.gain),
             reach=where(corrects, length, 0),
             rejections=rejections,
+            renew=searching & finite & (end_slope <= slope),
             starting=jnp.asarray(False),
         )
         return new, StepInfo(stepped=accepted, stalled=rejected & spent)
@@ -146,15 +153,15 @@ def _positive(scale: Array) -> Array:
     return where(scale > 0, scale, 1)
 
 
-def _first_region(point: Point, scale: Array) -> tuple[Array, Array, Array]:
-    """The scale and radius at a start, and whether x gave no hint of the radius."""
+def _first_region(point: Point, scale: Array, bold: bool) -> tuple[Array, Array, Array]:
+    """The scale and radius at a start, and whether to be bold, as when x is 0."""
     x, f, g = point
     height = root(abs(f))
     # A variable with a slope and next to no curvature would otherwise be sent arbitrarily far.
     scale = jnp.maximum(scale, ACCEPTED * divide(abs(g), height))
     size = norm(scale * x)
     guess = where(height > 0, height, norm(g / _positive(scale)))
-    return scale, where(size > 0, size, _positive(guess)), size == 0
+    return scale, where(size > 0, size, _positive(guess)), (size == 0) | bold
 
 
 def _resize(state: TrustState, ratio: Array, length: Array, cut: Array) -> Array:
