@@ -20,6 +20,7 @@ from conicjax.methods.lbfgs import lbfgs
 from conicjax.methods.projection_free import davidon, projection_free
 from conicjax.methods.second_order import levenberg_marquardt, newton
 from conicjax.models.extended import exponential_model, known_model, power_model
+from conicjax.solve.covariance import covariance
 from conicjax.solve.inverse_hessian import inverse_hessian
 from conicjax.solve.least_squares import least_squares
 from conicjax.solve.solver import Solver, minimize
@@ -37,6 +38,7 @@ __all__ = [
     "cg",
     "conic_bfgs",
     "conic_cg",
+    "covariance",
     "davidon",
     "dfp",
     "exponential_model",

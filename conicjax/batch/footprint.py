@@ -78,7 +78,8 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
     hoisted = hoist_tracers(method, objective.layout)
     footprint = Footprint(
         objective=StaticLeaf(objective),
-        own=own * (1 if needs is None else objective.layout.size) + sum(leaf.size for leaf in jax.tree.leaves(state)),
+        own=own * (1 if needs is None else objective.layout.size)
+        + sum(leaf.size for leaf in jax.tree.leaves(state)),
         shared=shared,
         shares_matrix=shares_matrix,
         iterates=needs is not None,

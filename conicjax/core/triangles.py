@@ -46,8 +46,7 @@ def triangle(columns: Array) -> Array:
         factor = lax.scan(_eliminate, columns, places)[1]
         return where(places[:, None] <= places[None], factor, 0)
     for j in range(n):
-        columns, row = _eliminate(columns, 0)
-        columns = columns[1:]
+        columns, row = _eliminate(columns[1:] if j else columns, 0)
         rows.append(jnp.concatenate([jnp.zeros(j, row.dtype), row]) if j else row)
     return jnp.stack(rows)
 

@@ -59,6 +59,18 @@ def call_sharded(function: Callable[..., EngineState], loop: Loop, *rest: Any) -
     return with_auto_sharding(run, mesh, specs)(loop, *rest)
 
 
+def call_replicated(function: Callable[..., Any], objective: Objective, *rest: Any) -> Any:
+    """`function(objective, *rest)`, however its arrays are sharded, with its results whole."""
+    if not explicit_axes_of((objective, rest)):
+        return function(objective, *rest)
+    mesh = mesh_of((objective, rest))
+
+    def run(objective: Objective, *rest: Any) -> Any:
+        return function(_called_explicitly(objective, mesh.explicit_axes), *rest)
+
+    return with_auto_sharding(run, mesh, PartitionSpec())(objective, *rest)
+
+
 def _called_explicitly(objective: Objective, axes: tuple[str, ...]) -> Objective:
     """The objective for use where sharding is automatic. Inside it, the types are as traced."""
     function, types = objective.function, objective.function.input_types
