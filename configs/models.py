@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 # Misra1a, from the Statistical Reference Datasets of NIST.
-PRESSURE, VOLUME = jnp.array(
+MEASURED = PRESSURE, VOLUME = jnp.array(
     [
         [77.6, 10.07],
         [114.9, 14.73],
@@ -23,10 +23,18 @@ PRESSURE, VOLUME = jnp.array(
 ).T
 
 
+def isotherm(x, pressure):
+    """A curve that saturates. x is a dict, as x0 is a table in the config."""
+    return x["capacity"] * (1 - jnp.exp(-x["rate"] * pressure))
+
+
+def misfits(x):
+    return VOLUME - isotherm(x, PRESSURE)
+
+
 def adsorption(x):
-    """The squared error of a curve that saturates. x is a dict, as x0 is a table in the config."""
-    curve = x["capacity"] * (1 - jnp.exp(-x["rate"] * PRESSURE))
-    return jnp.sum((VOLUME - curve) ** 2)
+    """The same fit as a scalar, for `problem` in place of `residuals`."""
+    return jnp.sum(misfits(x) ** 2)
 
 
 def wells(x, tilt=0.0):

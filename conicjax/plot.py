@@ -1,5 +1,4 @@
-"""Plots of solves, sweeps and comparisons. Each takes Matplotlib axes, or makes them, and returns
-them."""
+"""Plots of solves, fits, sweeps and comparisons. Each takes or makes axes, and returns them."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from conicjax.engine.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "heatmap", "path", "performance_profile"]
+__all__ = ["convergence", "fit", "heatmap", "path", "performance_profile"]
 
 Solves = Result | History | Mapping[str, Result | History]
 
@@ -25,6 +24,10 @@ NEEDS_MATPLOTLIB = (
     'Plots need Matplotlib. In a checkout of conicjax, run: pip install ".[plot]". '
     'From its git URL, run: pip install "conicjax[plot] @ git+URL". '
     "Plain 'pip install matplotlib' works too."
+)
+_ONE_SOLVE = (
+    "This plot takes single solves. Pick problem i of a batch with "
+    "jax.tree.map(lambda leaf: leaf[i], result)."
 )
 # Methods often agree, and a solid line would hide the one beneath it.
 _DASHES = ("-", "--", "-.", ":")
@@ -48,10 +51,7 @@ def _histories(solves: Solves) -> dict[str, History]:
         if not isinstance(history, History):
             raise ValueError("This plot needs the result of a solve with history=True.")
         if history.value.ndim != 1:
-            raise ValueError(
-                "This plot takes single solves. Pick problem i of a batch with "
-                "jax.tree.map(lambda leaf: leaf[i], result)."
-            )
+            raise ValueError(_ONE_SOLVE)
         rows = slice(int(np.argmax(history.num_evals)) + 1)
         histories[name] = jax.tree.map(lambda leaf, rows=rows: np.asarray(leaf)[rows], history)
     if not histories:
@@ -170,6 +170,46 @@ def path(
         for i in range(leaf.size)
     ]
     ax.set(xlabel=names[0], ylabel=names[1], xlim=frame[0], ylim=frame[1])
+    return ax
+
+
+def fit(
+    model: Callable[..., Any],
+    result: Any,
+    t: ArrayLike,
+    y: ArrayLike,
+    ax: "Axes | None" = None,
+    *,
+    args: Any = (),
+    sigma: ArrayLike | None = None,
+) -> "Axes":
+    """The data and the curve `model(x, t, *args)`, over a strip with the data less the curve.
+
+    Args:
+        result: that of one solve, or its x.
+        t: where the data were taken, as a vector.
+        y: the data.
+        sigma: their errors, to draw as bars.
+    """
+    model, args = read_args(model, args)
+    if isinstance(result, Result) and np.ndim(result.status):
+        raise ValueError(_ONE_SOLVE)
+    x, t, y = result.x if isinstance(result, Result) else result, np.asarray(t), np.asarray(y)
+    if t.ndim != 1 or t.shape != y.shape or not t.size or np.iscomplexobj(y):
+        raise ValueError(
+            f"t and y must be real vectors of one length, got {t.shape} and {y.shape}."
+        )
+    fine = np.union1d(np.linspace(np.nanmin(t), np.nanmax(t), 400), t)
+    curve, fitted = (np.asarray(model(x, jax.numpy.asarray(at), *args)) for at in (fine, t))
+    ax = _axes(ax)
+    strip = ax.inset_axes((0, -0.34, 1, 0.3), sharex=ax)
+    for axes, heights in ((ax, y), (strip, y - fitted)):
+        axes.errorbar(t, heights, sigma, fmt="o", markersize=3, elinewidth=0.8, label="data")
+    ax.plot(fine, curve, label="fit", zorder=3)
+    ax.legend(fontsize="small")
+    ax.tick_params(labelbottom=False)
+    strip.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    strip.set_ylabel("residual")
     return ax
 
 

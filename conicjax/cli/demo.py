@@ -40,6 +40,7 @@ Y = np.array(
 )
 FAR_START = np.array([500.0, 1e-4])
 CERTIFIED = np.array([238.94212918, 0.00055015643181])
+CERTIFIED_ERRORS = np.array([2.7070075241, 7.2668688436e-6])
 CERTIFIED_DIGITS = 11
 RESAMPLES = 4096
 
@@ -48,8 +49,9 @@ def model(b: Array) -> Array:
     return -b[0] * jnp.expm1(-b[1] * X)
 
 
+@cj.sum_of_squares
 def squares(b: Array, y: Array) -> Array:
-    return jnp.sum((y - model(b)) ** 2)
+    return y - model(b)
 
 
 def resample(b: Array) -> np.ndarray:
@@ -87,16 +89,22 @@ def _show_fit(fit: cj.Result) -> None:
     say(f"\n{status.name} after {fit.num_steps} steps and {fit.num_evals} evaluations.")
 
 
-def _show_intervals(refits: cj.Result) -> None:
+def _show_errors(errors: Array, refits: cj.Result) -> None:
     solved = np.asarray(refits.x)[np.asarray(refits.success)]
     if len(solved) > 1:
         low, high = np.percentile(solved, [2.5, 97.5], axis=0)
-        error = np.std(solved, axis=0, ddof=1)
+        columns = {
+            "standard error": (np.asarray(errors), 7),
+            "certified": (CERTIFIED_ERRORS, 7),
+            "bootstrap": (np.std(solved, axis=0, ddof=1), 3),
+            "its 95% from": (low, 5),
+            "to": (high, 5),
+        }
         rows = [
-            [f"b{i + 1}", _decimal(low[i], 5), _decimal(high[i], 5), _decimal(error[i], 3)]
+            [f"b{i + 1}", *(_decimal(values[i], digits) for values, digits in columns.values())]
             for i in range(2)
         ]
-        show_table(["", "95% interval from", "to", "standard error"], rows)
+        show_table(["", *columns], rows)
         say()
     show_statuses(np.asarray(refits.status))
 
@@ -117,7 +125,7 @@ def run_demo() -> Exit:
     # Only the first call compiles. Under jax.jit the batch would keep to one core.
     _, first = _timed(refit)
     refits, run = _timed(refit)
-    _show_intervals(refits)
+    _show_errors(cj.covariance(squares, fit, (Y,)).standard_error, refits)
     say(
         f"\nCompile: {max(first - run, 0):.2f} s. Run: {run:.3f} s for all {RESAMPLES:,} fits, "
         f"on {jax.devices()[0].device_kind}."

@@ -38,7 +38,7 @@ def check_fits(config: Config, n: int) -> None:
             f"This gives {settings:,} settings of the methods, and the limit is {MAX_SETTINGS:,}.",
         )
     memory, problems = machine_memory(), math.prod(config.shape)
-    row = 8 * (3 * n + 5)  # x0, x, the gradient and five numbers
+    row = 8 * ((4 if config.standard_errors else 3) * n + 5)  # x0, x, g, any errors, five numbers
     if problems > (limit := memory // 4 // row):
         key = "grid" if config.grid else "starts" if config.starts else "problem"
         raise ConfigError(

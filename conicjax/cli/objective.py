@@ -16,6 +16,7 @@ from conicjax.cli.errors import ConfigError
 from conicjax.cli.limits import check_fits
 from conicjax.cli.user_code import UserCode
 from conicjax.core.checks import unknown
+from conicjax.engine.squares import SumOfSquares, around, sum_of_squares
 from conicjax.problems import PROBLEMS
 
 Cells = dict[str, np.ndarray]  # for each key of the grid, its value in each problem
@@ -44,10 +45,15 @@ def _arguments(config: Config, keywords: Keywords) -> tuple[dict[str, Any], dict
 
 
 def _own(config: Config, code: UserCode) -> ConfiguredObjective:
-    function = code.find("problem", config.problem)
-    if not callable(function):
-        raise ConfigError("problem", f"Expected a function, got a {type(function).__name__}.")
-    keywords = Keywords(function, config.problem, skip=1)
+    function = code.find_function(config.objective_key, config.reference)
+    squares = isinstance(function, SumOfSquares)
+    if squares and config.residuals is not None:
+        raise ConfigError("residuals", "This is a sum of squares already. Name it as problem.")
+    if squares or config.residuals is not None:
+        given = config.model_dump(include={"loss", "loss_scale"}, exclude_none=True)
+        function = function if squares else sum_of_squares(function, **given)
+    inner = function.residuals if isinstance(function, SumOfSquares) else function
+    keywords = Keywords(inner, config.reference, skip=1)
     parameters, grid = _arguments(config, keywords)
     config = config.model_copy(update={"parameters": parameters, "grid": grid})
     fixed = {
@@ -63,13 +69,14 @@ def _own(config: Config, code: UserCode) -> ConfiguredObjective:
     def vary(cells: Cells) -> tuple[Cells, None]:
         return {name: values.astype(dtypes[name]) for name, values in cells.items()}, None
 
-    return ConfiguredObjective(config, lambda x, varied: function(x, **fixed, **varied), vary)
+    fun = around(function, lambda inner: lambda x, varied: inner(x, **fixed, **varied))
+    return ConfiguredObjective(config, fun, vary)
 
 
 def _built_in(config: Config, code: UserCode) -> ConfiguredObjective:
-    if (name := match(config.problem, PROBLEMS)) is None:
+    if (name := match(config.reference, PROBLEMS)) is None:
         own = " For a function of your own, write 'file.py:function'."
-        raise ConfigError("problem", unknown("problem", config.problem, PROBLEMS) + own)
+        raise ConfigError("problem", unknown("problem", config.reference, PROBLEMS) + own)
     keywords = Keywords(PROBLEMS[name], name)
     parameters, grid = _arguments(config, keywords)
     if type(n := plain(parameters.get("n"))) in (int, float) and 1 < n < np.inf:
@@ -113,5 +120,6 @@ def _built_in(config: Config, code: UserCode) -> ConfiguredObjective:
 
 
 def load_objective(config: Config, code: UserCode) -> ConfiguredObjective:
-    is_own = ":" in config.problem or config.problem.lower().endswith(".py")
+    name = config.reference
+    is_own = config.residuals is not None or ":" in name or name.lower().endswith(".py")
     return _own(config, code) if is_own else _built_in(config, code)

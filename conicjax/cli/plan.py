@@ -5,13 +5,16 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from conicjax.cli.config.schema import Config
+from conicjax.cli.curve import FitCurve, load_curve
 from conicjax.cli.errors import ConfigError
 from conicjax.cli.limits import check_fits
 from conicjax.cli.methods import load_methods, method_key
@@ -22,7 +25,9 @@ from conicjax.core.layout import Layout, as_variables
 from conicjax.core.method import Method, prepare
 from conicjax.engine.objective import trace_objective
 from conicjax.engine.options import read_options
+from conicjax.engine.squares import around
 from conicjax.jaxtools.partition import Partition
+from conicjax.solve.covariance import covariance_at
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
@@ -38,10 +43,12 @@ class RunPlan:
     methods: list[Method]
     bounds: Bounds | None
     starts: np.ndarray | None  # None where the problem's own start serves
+    curve: FitCurve | None
 
     @functools.cached_property
     def fun(self) -> Callable[[Any, Any], Any]:
-        return lambda x, varied: self.objective.fun(self.variables.unflatten(x), varied)
+        unflatten = self.variables.unflatten
+        return around(self.objective.fun, lambda fun: lambda x, varied: fun(unflatten(x), varied))
 
     @functools.cached_property
     def grid(self) -> dict[str, np.ndarray]:
@@ -82,10 +89,20 @@ class RunPlan:
         x0, varied = jax.tree.map(lambda rows: rows[0], self.inputs(np.zeros(1, int)))
         return x0, (varied,)
 
+    def standard_errors(self, x: Any, varied: Any, success: Any) -> tuple[Array, Array]:
+        """Those of one problem, and whether they are valid."""
+        absolute = self.config.standard_errors == "absolute"
+        errors = covariance_at(self.fun, x, success, (varied,), self.bounds, absolute=absolute)
+        return errors.standard_error, errors.valid
+
+    def blamed(self) -> AbstractContextManager[None]:
+        """Report an exception as a fault of the objective."""
+        return self.code.blamed(self.config.objective_key)
+
     def fingerprint(self) -> str:
         """A digest of the user's files, the starts, and the objective with the data in it."""
         x0, args = self.first_problem()
-        with self.code.blamed("problem"):
+        with self.blamed():
             program = jax.jit(self.fun).lower(x0, *args).as_text().encode()
         parts = [*self.code.sources, x0.tobytes(), program]
         return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()
@@ -155,15 +172,20 @@ def _rehearse(plan: RunPlan) -> None:
     """Check every method and trace the objective now, and not an hour into the run."""
     x0, args = plan.first_problem()
     layout = Layout.of(as_variables(x0))
-    settings = len(plan.methods) // len(plan.config.method)
+    with plan.blamed():
+        options = read_options(**plan.options)
+        objective = trace_objective(Partition.of((plan.fun, args)), layout, options)
+    settings, needs = len(plan.methods) // len(plan.config.method), set()
     for index, method in enumerate(plan.methods[::settings]):
         with plan.code.blamed(method_key(plan.config, index)):
-            prepare(method, layout, bounded=plan.bounds is not None)
-    with plan.code.blamed("problem"):
-        options = read_options(**plan.options)
-        jax.eval_shape(
-            trace_objective(Partition.of((plan.fun, args)), layout, options).evaluate, x0
-        )
+            method = objective.suit(method, objective.cost)
+            needs.add(prepare(method, layout, bounded=plan.bounds is not None).needs)
+    with plan.blamed():
+        for kind in needs:
+            jax.eval_shape(functools.partial(objective.evaluate, needs=kind), x0)
+    if plan.config.standard_errors:
+        with plan.code.blamed("standard_errors"):
+            jax.eval_shape(plan.standard_errors, x0, args[0], True)
 
 
 def make_plan(config: Config, folder: Path) -> RunPlan:
@@ -180,6 +202,7 @@ def make_plan(config: Config, folder: Path) -> RunPlan:
     check_fits(config, variables.size)
     bounds = _bounds(config, variables)
     starts = _starts(config, variables, bounds)
-    plan = RunPlan(config, code, objective, variables, methods, bounds, starts)
+    curve = load_curve(config, code, variables.template)
+    plan = RunPlan(config, code, objective, variables, methods, bounds, starts, curve)
     _rehearse(plan)
     return plan

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 import conicjax as cj
@@ -19,6 +20,7 @@ FIELDS = ("x", "value", "grad", "status", "success", "num_steps", "num_evals")
 # A history has a row for every step that the limits allow, so the loosest limits get none.
 MAX_HISTORY = 1_000_000
 _CHUNK_BYTES = 2**28
+_ERRORS_AT_ONCE = 32  # problems, each of which holds a Jacobian or Hessian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,13 +61,27 @@ def _solve_alone(plan: RunPlan, method: Method) -> Arrays:
     return {name: np.asarray(array)[None] for name, array in arrays.items()}
 
 
-def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int) -> Arrays:
-    if plan.problems == 1:
-        return _solve_alone(plan, method)
+def _error_columns(plan: RunPlan) -> Callable[..., Any] | None:
+    """The function from a chunk's x, its varied arguments and its success to its errors."""
+    if not plan.config.standard_errors:
+        return None
+    width = max(min(_ERRORS_AT_ONCE, _ERRORS_AT_ONCE**2 // plan.variables.size**2), 1)
+    return jax.jit(
+        lambda *rows: jax.lax.map(lambda row: plan.standard_errors(*row), rows, batch_size=width)
+    )
+
+
+def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int, errors: Any) -> Arrays:
     # The last chunk is filled up with copies of the last problem.
     x0, varied = plan.inputs(np.minimum(np.arange(first, first + size), plan.problems - 1))
-    result = cj.minimize_batch(plan.fun, x0, (varied,), method, **_options(plan, size))
-    arrays = {"x0": x0} | {name: getattr(result, name) for name in FIELDS}
+    if plan.problems == 1:
+        arrays = _solve_alone(plan, method)
+    else:
+        result = cj.minimize_batch(plan.fun, x0, (varied,), method, **_options(plan, size))
+        arrays = {"x0": x0} | {name: getattr(result, name) for name in FIELDS}
+    if errors is not None:
+        columns = errors(arrays["x"], varied, arrays["success"])
+        arrays["standard_error"], arrays["errors_valid"] = columns
     return {name: np.asarray(array)[: plan.problems - first] for name, array in arrays.items()}
 
 
@@ -73,7 +89,7 @@ def solve_all(plan: RunPlan, folder: Folder, advance: Callable[[int, bool], None
     """The results with their axes. `advance` hears each chunk's size, and if it was saved."""
     chunks, total = Chunks.of(plan), math.prod(plan.config.shape)
     results: Arrays = {}
-    done = 0
+    done, errors = 0, _error_columns(plan)
     # The compiler is deaf to Ctrl-C, so this thread only waits for it.
     worker = ThreadPoolExecutor(1)
     for setting, method in enumerate(plan.methods):
@@ -81,9 +97,10 @@ def solve_all(plan: RunPlan, folder: Folder, advance: Callable[[int, bool], None
             name = f"{CHUNKS}/{setting}-{index}.npz"
             chunk = saved = folder.load(name)
             if chunk is None:
-                with plan.code.blamed("problem"):
+                with plan.blamed():
                     first = index * chunks.size
-                    chunk = worker.submit(_solve_chunk, plan, method, first, chunks.size).result()
+                    job = worker.submit(_solve_chunk, plan, method, first, chunks.size, errors)
+                    chunk = job.result()
                 folder.save(name, chunk)
             size = len(chunk["value"])
             for field, rows in chunk.items():

@@ -51,6 +51,11 @@ class UserCode:
             raise ConfigError(key, f"In {file}: {unknown('name', name, offered)}")
         return names[found]
 
+    def find_function(self, key: str, reference: str) -> Any:
+        if not callable(function := self.find(key, reference)):
+            raise ConfigError(key, f"Expected a function, got a {type(function).__name__}.")
+        return function
+
     def _load(self, key: str, path: Path) -> types.ModuleType:
         try:
             source = path.read_bytes()

@@ -14,6 +14,8 @@ from conicjax.jaxtools.module import where
 # Up to this many columns the loops are written out, which halves their time and lengthens
 # the compilation.
 UNROLLED_UP_TO = 8
+# Beyond this many, one factorisation is work enough for a call to a library.
+LOOPED_UP_TO = 64
 
 Place = int | Array
 
@@ -41,6 +43,8 @@ def triangle(columns: Array) -> Array:
     span leaves a pivot of 0, or of a few roundings of its length.
     """
     n, rows = len(columns), []
+    if n > LOOPED_UP_TO:
+        return _by_library(columns)
     if n > UNROLLED_UP_TO:
         places = jnp.arange(n, dtype=jnp.int32)
         factor = lax.scan(_eliminate, columns, places)[1]
@@ -49,6 +53,13 @@ def triangle(columns: Array) -> Array:
         columns, row = _eliminate(columns[1:] if j else columns, 0)
         rows.append(jnp.concatenate([jnp.zeros(j, row.dtype), row]) if j else row)
     return jnp.stack(rows)
+
+
+def _by_library(columns: Array) -> Array:
+    # A column of zeros is given a row of its own, or its row of R would hold parts of the others.
+    own = jnp.diag(jnp.all(columns == 0, axis=1).astype(columns.dtype))
+    factor = jnp.linalg.qr(jnp.concatenate([columns, own], axis=1).T, mode="r")
+    return where(own == 0, where(diagonal(factor)[:, None] < 0, -factor, factor), 0)
 
 
 def _substitute(rows: Array, b: Array, backward: bool) -> Array:

@@ -134,11 +134,17 @@ def sum_of_squares(
     )
 
 
+def around(fun: Any, wrap: Callable[[Any], Any]) -> Any:
+    """`wrap(fun)`, which changes how it is called. A sum of squares stays one."""
+    return (
+        fun.replace(residuals=wrap(fun.residuals)) if isinstance(fun, SumOfSquares) else wrap(fun)
+    )
+
+
 def unwrap_partial(fun: Any) -> Any:
     """A `partial` of a sum of squares as a sum of squares. Anything else as it is."""
     if not isinstance(fun, functools.partial) or fun.args:
         return fun
-    # JAX's Partial hides a function that is no partial behind one more.
     if not isinstance(inner := unwrap_partial(fun.func), SumOfSquares):
         return fun
     return inner.replace(residuals=_WithKeywords(function=inner.residuals, keywords=fun.keywords))

@@ -13,6 +13,7 @@ from conicjax.core.box import Box, make_box, read_bounds
 from conicjax.core.checks import check_flag
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, root
+from conicjax.core.method import DENSE_LIMIT
 from conicjax.core.triangles import norms, solve_lower
 from conicjax.engine.jacobians import jacobian_factor, over_units
 from conicjax.engine.objective import Objective, read_args, trace_objective
@@ -70,14 +71,20 @@ def covariance(
         raise ValueError(
             "covariance takes the result of one solve. For a batch, call it inside jax.vmap."
         )
-    return _covariance(
-        read_args(fun, args),
-        result.x,
-        result.success,
-        read_bounds(bounds, result.x),
-        has_aux=result.aux is not None,
-        absolute=check_flag("absolute", absolute),
-    )
+    flags = {"absolute": check_flag("absolute", absolute), "has_aux": result.aux is not None}
+    return covariance_at(fun, result.x, result.success, args, bounds, **flags)
+
+
+def covariance_at(
+    fun: Any, x: PyTree, success: Any, args: Any, bounds: Any, absolute: bool, has_aux: bool = False
+) -> Covariance:
+    """`covariance`, from the parts of a result that it reads."""
+    if (n := Layout.of(x).size) > DENSE_LIMIT:
+        raise ValueError(
+            f"A covariance is a dense matrix, for at most {DENSE_LIMIT:,} variables, not {n:,}."
+        )
+    problem = read_args(fun, args), x, success, read_bounds(bounds, x)
+    return _covariance(*problem, has_aux=has_aux, absolute=absolute)
 
 
 @filter_jit

@@ -29,6 +29,8 @@ def test_demo_matches_nist_and_an_independent_bootstrap(desk):
     assert not any(desk.path.iterdir())
 
     refits = gauss_newton(demo.resample(demo.CERTIFIED))
-    np.testing.assert_allclose(intervals[:, :2].T, np.percentile(refits, [2.5, 97.5], 0), rtol=1e-4)
+    np.testing.assert_allclose(intervals[:, 3:].T, np.percentile(refits, [2.5, 97.5], 0), rtol=1e-4)
     # NIST's certified standard deviations come from the linearised model.
-    np.testing.assert_allclose(intervals[:, 2], [2.7070075241, 7.2668688436e-6], rtol=0.05)
+    certified = [[2.7070075241, 7.2668688436e-6]] * 2
+    np.testing.assert_allclose(intervals[:, :2].T, certified, rtol=1e-6)
+    np.testing.assert_allclose(intervals[:, 2], certified[0], rtol=0.05)

@@ -21,6 +21,7 @@ def check_solve(arrays):
 def check_fit(arrays):
     assert arrays["variables"].tolist() == ["x.capacity", "x.rate"]
     np.testing.assert_allclose(arrays["x"][0, 0], [238.94212918, 0.00055015643181], rtol=1e-6)
+    np.testing.assert_allclose(arrays["standard_error"][0, 0], [2.7070075241, 7.2668688436e-6])
 
 
 def check_multistart(arrays):
@@ -53,7 +54,7 @@ def check_tune(arrays):
 
 EXPECTED = {
     "solve": (check_solve, {"convergence.png", "path.png"}),
-    "fit": (check_fit, {"convergence.png", "path.png"}),
+    "fit": (check_fit, {"convergence.png", "fit.png", "path.png"}),
     "multistart": (check_multistart, {"starts.png"}),
     "sweep": (check_sweep, {"sweep.png"}),
     "compare": (check_compare, {"sweep.png", "profile.png"}),

@@ -19,6 +19,7 @@ from conicjax.cli.config.values import (
 )
 from conicjax.cli.errors import ConfigError
 from conicjax.core.checks import check_choice, unknown
+from conicjax.models.losses import LOSSES
 
 FORMAT = 1
 Count = Annotated[Whole, Field(ge=1)]
@@ -153,13 +154,35 @@ def _listed(methods: Any) -> Any:
 class OutputTable(Table):
     plots: bool | None = None
     chunk: Count | None = None
+    data: str | None = None
+    curve: str | None = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.data is None) != (self.curve is None):
+            missing = "data" if self.data is None else "curve"
+            raise _KeyFault(missing, "The plot of a fit needs both data and curve.")
+        return self
+
+
+def _errors(value: Any) -> Any:
+    if isinstance(value := unquote(value), bool):
+        return value or None
+    if fold(str(value)) != "absolute":
+        raise ValueError(f'Expected true, false or "absolute", got {value!r}.')
+    return "absolute"
 
 
 class Config(Table):
     spellings: ClassVar[dict[str, str]] = {"methods": "method"}
 
     version: Whole
-    problem: str
+    problem: str | None = None
+    # These keys default to None, so that the record of a run without them still matches.
+    residuals: str | None = None
+    loss: Annotated[str | None, _choice("loss", *LOSSES)] = None
+    loss_scale: Annotated[Finite, Field(gt=0)] | None = None
+    standard_errors: Annotated[Any, BeforeValidator(_errors)] = None
     x0: Any = None
     method: Annotated[list[MethodEntry], BeforeValidator(_listed)] = [MethodEntry(name="auto")]
     dtype: Annotated[str, _choice("dtype", "float64", "float32")] = "float64"
@@ -176,6 +199,28 @@ class Config(Table):
     @classmethod
     def _point_or_reference(cls, value: Any) -> Any:
         return value if isinstance(value, str) and ":" in value else point(value)
+
+    @model_validator(mode="after")
+    def _one_objective(self) -> Self:
+        if self.problem is None and self.residuals is None:
+            raise _KeyFault("problem", "This key is required, or residuals in its place.")
+        if self.problem is not None and self.residuals is not None:
+            raise _KeyFault("residuals", "This stands in place of problem. Keep one of them.")
+        for key in ("loss", "loss_scale"):
+            if self.residuals is None and getattr(self, key) is not None:
+                raise _KeyFault(key, "This applies to residuals. Name those in place of problem.")
+        if self.loss_scale is not None and self.loss in (None, "linear"):
+            raise _KeyFault("loss_scale", 'This needs a loss, such as loss = "soft_l1".')
+        return self
+
+    @property
+    def objective_key(self) -> str:
+        return "problem" if self.residuals is None else "residuals"
+
+    @property
+    def reference(self) -> str:
+        """What that key names."""
+        return getattr(self, self.objective_key)
 
     @property
     def shape(self) -> tuple[int, ...]:

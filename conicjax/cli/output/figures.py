@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from conicjax import plot
 from conicjax.cli.output.folder import Arrays, Folder
+from conicjax.cli.output.summary import best_place
 from conicjax.cli.plan import RunPlan
 from conicjax.cli.solving import histories
 
@@ -20,11 +21,18 @@ def _convergence(figure: Figure, plan: RunPlan, results: Arrays) -> None:
 
 
 def _path(figure: Figure, plan: RunPlan, results: Arrays) -> None:
-    with plan.code.blamed("problem"):
+    with plan.blamed():
         ax = plot.path(
             plan.fun, histories(results), figure.subplots(), args=plan.first_problem()[1]
         )
     ax.set(xlabel=results["variables"][0], ylabel=results["variables"][1])
+
+
+def _fit(figure: Figure, plan: RunPlan, results: Arrays) -> None:
+    assert plan.curve is not None
+    x = plan.variables.unflatten(results["x"][best_place(results["value"], results["success"])])
+    with plan.code.blamed("output.curve"):
+        plot.fit(plan.curve.model, x, plan.curve.t, plan.curve.y, figure.subplots())
 
 
 def _solved(results: Arrays, field: str) -> np.ndarray:
@@ -77,12 +85,16 @@ def _profile(figure: Figure, plan: RunPlan, results: Arrays) -> None:
     ax.set_xlabel("evaluations, as a multiple of the cheapest method's")
 
 
-def _suited(results: Arrays) -> Iterator[tuple[str, Callable[[Figure, RunPlan, Arrays], None]]]:
+def _suited(
+    plan: RunPlan, results: Arrays
+) -> Iterator[tuple[str, Callable[[Figure, RunPlan, Arrays], None]]]:
     shape = results["value"].shape
     if "history.value" in results:
         yield "convergence.png", _convergence
     if "history.x" in results:
         yield "path.png", _path
+    if plan.curve is not None:
+        yield "fit.png", _fit
     if _swept(results):
         yield "sweep.png", _sweep
     elif shape[-1] > 1:
@@ -95,7 +107,7 @@ def write_figures(plan: RunPlan, results: Arrays, folder: Folder) -> None:
     # Matplotlib would read what lies between two dollar signs in a label as mathematics.
     labels = {key: np.char.replace(results[key], "$", r"\$") for key in ("method", "variables")}
     results = results | labels
-    for name, draw in _suited(results):
+    for name, draw in _suited(plan, results):
         if not folder.has(name):
             figure = Figure(layout="constrained")
             draw(figure, plan, results)

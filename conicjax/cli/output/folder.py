@@ -15,7 +15,7 @@ import numpy as np
 from conicjax.cli.errors import WrongUse
 
 RECORD, ARRAYS, TABLE, CHUNKS = "run.json", "results.npz", "results.csv", "chunks"
-PLOTS = ("convergence.png", "path.png", "starts.png", "sweep.png", "profile.png")
+PLOTS = ("convergence.png", "path.png", "fit.png", "starts.png", "sweep.png", "profile.png")
 # In the order of removal: while any of a run's results remain, so does its record.
 _FILES = (*PLOTS, TABLE, ARRAYS, CHUNKS, RECORD)
 _PARTIAL = ".partial"

@@ -18,7 +18,7 @@ def show_statuses(statuses: np.ndarray) -> None:
         say(f"{count:>7,}  {status.name}: {message}")
 
 
-def _best(values: np.ndarray, success: np.ndarray) -> tuple[int, ...]:
+def best_place(values: np.ndarray, success: np.ndarray) -> tuple[int, ...]:
     """Where the lowest value is, among the solved problems if there are any."""
     candidates = (success if success.any() else True) & ~np.isnan(values)
     at = np.unravel_index(np.argmin(np.where(candidates, values, np.inf)), values.shape)
@@ -32,7 +32,7 @@ def show_summary(results: Arrays) -> None:
         [
             label,
             f"{success[i].sum():,} of {success[i].size:,}",
-            f"{values[i][_best(values[i], success[i])]:.{digits}g}",
+            f"{values[i][best_place(values[i], success[i])]:.{digits}g}",
             f"{np.median(evals[i]):,.0f}",
             f"{evals[i].sum(dtype=int):,}",
         ]
@@ -44,6 +44,11 @@ def show_summary(results: Arrays) -> None:
     show_table(header, rows)
     say()
     show_statuses(results["status"])
+    if lacking := np.sum(success & ~results.get("errors_valid", success)):
+        say(
+            f"{lacking:>7,}  solved, but with no standard errors: a variable is redundant, the "
+            "curvature is not positive, or there are too few residuals."
+        )
     # The cells of a grid are different problems, so none of their solutions is the best.
     if not any(name.startswith("grid.") and len(results[name]) > 1 for name in results["axes"]):
         _show_best(results, digits)
@@ -51,7 +56,7 @@ def show_summary(results: Arrays) -> None:
 
 def _show_best(results: Arrays, digits: int) -> None:
     success = results["success"]
-    best = _best(results["value"], success)
+    best = best_place(results["value"], success)
     place = [
         f"{name} = {results[name][index]:{'' if name == 'method' else '.10g'}}"
         for name, index in zip(results["axes"], best, strict=True)
@@ -60,7 +65,9 @@ def _show_best(results: Arrays, digits: int) -> None:
     title = "Solution" if success.any() else "Best point, not a solution"
     say(f"\n{title}" + (f" with the lowest value ({', '.join(place)}):" if place else ":"))
     names = results["variables"]
-    for name, x in zip(names[:_SHOWN_VARIABLES], results["x"][best], strict=False):
-        say(f"  {name} = {x:.{digits}g}")
+    has_errors = "errors_valid" in results and results["errors_valid"][best]
+    for i, name in enumerate(names[:_SHOWN_VARIABLES]):
+        error = f", standard error {results['standard_error'][best][i]:.3g}" if has_errors else ""
+        say(f"  {name} = {results['x'][best][i]:.{digits}g}{error}")
     if len(names) > _SHOWN_VARIABLES:
         say(f"  and {len(names) - _SHOWN_VARIABLES:,} more")

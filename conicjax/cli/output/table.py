@@ -32,11 +32,15 @@ def _numbers(values: np.ndarray) -> list:
 def write_table(results: Arrays, file: IO[bytes]) -> None:
     shape, variables = results["value"].shape, results["variables"].tolist()
     x = results["x"].reshape(-1, len(variables))
+    fields = ["success", "value", "num_steps", "num_evals"]
     if len(variables) > MAX_VARIABLES:
         variables, x = [], x[:, :0]
+    elif "standard_error" in results:
+        x = np.hstack([x, results["standard_error"].reshape(x.shape)])
+        variables += [f"standard_error.{name}" for name in variables]
+    fields += ["errors_valid"] * ("errors_valid" in results)
     axes = {str(name): results[name] for name in results["axes"]}
     axes["method"] = np.array([as_text(label) for label in axes["method"]])
-    fields = ["success", "value", "num_steps", "num_evals"]
     header = [as_text(name) for name in [*axes, "status", *fields, *variables]]
     statuses = np.array([status.name for status in sorted(Status)])
 
