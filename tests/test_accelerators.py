@@ -37,7 +37,19 @@ def test_the_check_sees_faults():
 
 @pytest.mark.parametrize("name", cj.METHODS)
 def test_every_method_lowers(name):
-    assert not faults(lambda x0: cj.minimize(bowl, x0, method=name).x, (6,))
+    fun = cj.sum_of_squares(jnp.sinh) if name == "levenberg_marquardt" else bowl
+    assert not faults(lambda x0: cj.minimize(fun, x0, method=name).x, (6,))
+
+
+@pytest.mark.parametrize("n", [5, 20])
+def test_a_batch_of_fits_calls_no_library(n):
+    def errors(x0):
+        fun = cj.sum_of_squares(lambda x: jnp.sinh(x) - 1, loss="huber")
+        fits = cj.minimize_batch(fun, x0, lanes=8)
+        return jax.vmap(lambda fit: cj.covariance(fun, fit, absolute=True))(fits)
+
+    assert "lapack" not in jax.jit(errors).lower(np.ones((16, n))).as_text()
+    assert not faults(errors, (16, n))
 
 
 def test_a_large_problem_and_a_batch_lower():

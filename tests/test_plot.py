@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import conicjax as cj
+from tests import fits
 
 
 def valley(x, floor):
@@ -127,3 +128,16 @@ def test_without_matplotlib_the_error_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         cj.plot.performance_profile({"a": [1]})
+
+
+def test_fit_shows_the_data_the_curve_and_their_difference():
+    result = cj.least_squares(fits.decay, fits.START)
+    ax = cj.plot.fit(fits.curve, result, fits.T[::-1], fits.Y[::-1], sigma=0.05)
+    t, heights = ax.lines[-1].get_data()
+    assert np.all(np.diff(t) > 0) and len(t) > 300
+    np.testing.assert_allclose(heights, fits.curve(result.x, t))
+    np.testing.assert_array_equal(np.asarray(ax.lines[0].get_ydata(), float), fits.Y[::-1])
+    shown = np.asarray(ax.child_axes[0].lines[0].get_ydata(), float)
+    np.testing.assert_allclose(shown, -fits.decay(result.x)[::-1])
+    with pytest.raises(ValueError, match="one length"):
+        cj.plot.fit(fits.curve, result, fits.T, fits.Y[1:])

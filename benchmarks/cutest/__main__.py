@@ -24,7 +24,7 @@ JAX_PEERS = ["optax_lbfgs", "optimistix_lbfgs", "optimistix_bfgs", "jax_bfgs"]
 # The set of problems, the dtype, and the solvers. Ratios are to the first solver.
 TABLES = {
     "small": ("small", "float64", ["scipy_bfgs", "auto", "as_optax", "scipy_lbfgsb", *JAX_PEERS]),
-    "methods": ("small", "float64", ["scipy_bfgs", *cj.METHODS]),
+    "methods": ("small", "float64", ["scipy_bfgs", *solvers.OURS]),
     "large": ("large", "float64", ["scipy_lbfgsb", "auto", "lbfgs", *JAX_PEERS[:2]]),
     "float32": ("small", "float32", [*JAX_PEERS, "auto"]),
     "bounded": ("bounded", "float64", ["scipy_lbfgsb", "auto", "lbfgs"]),

@@ -116,7 +116,9 @@ _OTHERS = {
     "jax_bfgs": lambda: _compiled(_jax_bfgs),
     "as_optax": lambda: _from_optax(cj.as_optax("auto")),
 }
-NAMES = [*cj.METHODS, *_OTHERS]
+# The referee gives values and gradients, and no Jacobian or Hessian.
+OURS = [name for name, factory in cj.METHODS.items() if factory().needs is None]
+NAMES = [*OURS, *_OTHERS]
 
 
 # Keeping every solver's programs would exceed the memory maps that Linux allows a process.

@@ -25,9 +25,9 @@ def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
 
 def _damp(fixed: tuple[Array, Array, Array], damping: Array) -> tuple[Array, Array]:
     values, slopes, radius = fixed
-    step = slopes / (values + damping)
+    step = divide(slopes, values + damping)
     length = norm(step)
-    slope = jnp.sum(divide(step, length) ** 2 / (values + damping))
+    slope = jnp.sum(divide(divide(step, length) ** 2, values + damping))
     long = length > (1 + epsilon(step) ** 0.75) * radius
     return where(long, next_damping(damping, length, slope, radius), damping), long
 
@@ -39,13 +39,14 @@ def _solve(
     values, vectors, flat = _spectrum(matrix)
     slopes, concave = matmul(g, vectors), values[0] < -flat
     # Along a flat direction, rounding in g must not move x.
-    slopes = where((abs(values) <= flat) & (abs(slopes) <= FLAT * region.grain), 0, slopes)
+    grain = region.grain + epsilon(g) * max_abs(g)
+    slopes = where((abs(values) <= flat) & (abs(slopes) <= FLAT * grain), 0, slopes)
     bold = region.bold & (values[0] > flat)
     radius = where(bold, float(jnp.finfo(g.dtype).max) ** 0.5, radius)
-    values = jnp.maximum(values - where(concave, values[0], 0), flat)
+    values = where(concave, jnp.maximum(values - values[0], flat), where(values > flat, values, 0))
     least = jnp.maximum(jnp.max(divide(abs(slopes), radius) - values), 0)
     damping = repeat(_damp, MOST_ITERATIONS, (values, slopes, radius), least)
-    step = -slopes / (values + damping)
+    step = -divide(slopes, values + damping)
     # If g has no part along the most negative curvature, the step must be given one.
     lowest = jnp.arange(len(g), dtype=jnp.int32) == 0
     room = radius * root(1 - divide(norm(where(lowest, 0, step)), radius) ** 2)
@@ -64,7 +65,7 @@ def _step_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (s, (vectors, values, bound)), (matrix_dot, g_dot, radius_dot, _) = _solve(*primals), tangents
 
     def solve(v: Array) -> Array:
-        return matmul(vectors, matmul(v, vectors) / values)
+        return matmul(vectors, matmul(v, vectors) * divide(1, values))
 
     free, along = -solve(g_dot + matmul(matrix_dot, s)), solve(s)
     damping_dot = (dot(s, free) - primals[2] * radius_dot) * divide(1, dot(s, along), bound)

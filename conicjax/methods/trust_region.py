@@ -11,6 +11,7 @@ from jax import Array
 
 from conicjax.core.linalg import divide, norm, root, sums
 from conicjax.core.method import MatrixKind, Method, Point, Setting, Spare, StepInfo
+from conicjax.core.triangles import norms
 from conicjax.curvature.quadratic import Quadratic, Region
 from conicjax.jaxtools.conditional import only_if, repeat
 from conicjax.jaxtools.module import select, static, where
@@ -105,7 +106,8 @@ class TrustRegion(Method[TrustState]):
         scale, radius, bold = only_if(
             state.starting, lambda: _first_region(here, scale, self.bold), region_now
         )
-        region = Region(scale=_positive(scale), radius=radius, bold=bold, grain=root(rounding))
+        grain = setting.eps * (norms(scale * here.x) + root(abs(here.f)))
+        region = Region(scale=_positive(scale), radius=radius, bold=bold, grain=grain)
         own = Subproblem(self.model, here, held, region, setting.box)
         correctable = rejected & finite & ~(correcting | spared) & (state.promise > noise)
         beside = own._replace(
@@ -159,21 +161,23 @@ def _first_region(point: Point, scale: Array, bold: bool) -> tuple[Array, Array,
     height = root(abs(f))
     # A variable with a slope and next to no curvature would otherwise be sent arbitrarily far.
     scale = jnp.maximum(scale, ACCEPTED * divide(abs(g), height))
-    size = norm(scale * x)
-    guess = where(height > 0, height, norm(g / _positive(scale)))
+    size = norms(scale * x)
+    guess = where(height > 0, height, norms(g / _positive(scale)))
     return scale, where(size > 0, size, _positive(guess)), (size == 0) | bold
 
 
 def _resize(state: TrustState, ratio: Array, length: Array, cut: Array) -> Array:
     """The radius after a trial. `cut` is where the parabola along it is lowest."""
-    shrunk = jnp.clip(cut, LEAST_CUT, MOST_CUT) * jnp.minimum(length, state.radius)
-    # The model's relative error grows no faster than the square of the length.
-    growth = jnp.maximum(root(POOR / (abs(1 - ratio) + MOST_GROWTH**-2)), 2)
-    radius = where(ratio > GOOD, jnp.maximum(state.radius, growth * length), state.radius)
-    corrected = where(
-        ratio > ACCEPTED, where(ratio < POOR, MOST_CUT * state.reach, state.reach), state.radius
-    )
-    return where(state.reach > 0, corrected, where(ratio < POOR, shrunk, radius))
+    correcting, span = state.reach > 0, jnp.minimum(length, state.radius)
+    # The model's relative error grows about as the square of the length, unless it was corrected.
+    growth = where(correcting, 0, root(POOR / (abs(1 - ratio) + MOST_GROWTH**-2)))
+    length = where(correcting, state.reach, length)
+    grown = jnp.maximum(state.radius, jnp.maximum(growth, 2) * length)
+    # The trial that a correction follows has shrunk the radius already.
+    shrunk = where(correcting, state.radius, jnp.clip(cut, LEAST_CUT, MOST_CUT) * span)
+    kept = where(correcting, length, state.radius)
+    radius = where(ratio > GOOD, grown, where(ratio < POOR, shrunk, kept))
+    return jnp.minimum(radius, float(jnp.finfo(radius.dtype).max) ** 0.5)
 
 
 def _next_trial(

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.box import Box
-from conicjax.core.linalg import divide, dot, norm
+from conicjax.core.linalg import divide, dot
 from conicjax.core.method import Point
+from conicjax.core.triangles import norms
 from conicjax.curvature.quadratic import Quadratic, Region
 from conicjax.jaxtools.conditional import repeat
 from conicjax.jaxtools.module import select, where
 
-MOST_FACES = 5  # of the box, on which the model is solved for one trial
+MOST_FACES = 20  # of the box, on which the model is solved for one trial
 
 
 class Candidate(NamedTuple):
@@ -28,36 +29,55 @@ class Subproblem(NamedTuple):
     box: Box | None
 
     def solve(self) -> Candidate:
-        x, _, g = self.centre
+        """A point that the model prefers to the centre, or else the centre."""
+        x = self.centre.x
         if self.box is None:
-            s = self.model.step(self.matrix, g, jnp.ones_like(x, bool), self.region)
-            return Candidate(x + s, -dot(s, g + self.model.times(self.matrix, s) / 2))
-        # The gradient's own step always gains, whatever the bounds do to the others.
-        free, (scale, radius, *_) = ~self.box.blocks(x, -g), self.region
-        free |= (g == 0) & (self.box.lower < self.box.upper)
+            step = self.model.step(self.matrix, self.centre.g, jnp.ones_like(x, bool), self.region)
+            found = self.at(x + step)
+        else:
+            found = self._in_box(self.box)
+        usable = (found.gain > 0) & jnp.isfinite(found.gain)
+        return select(usable, found, Candidate(x, jnp.zeros_like(found.gain)))
+
+    def at(self, x: Array) -> Candidate:
+        s = x - self.centre.x
+        return Candidate(x, -dot(s, self.centre.g + self.model.times(self.matrix, s) / 2))
+
+    def _in_box(self, box: Box) -> Candidate:
+        (x, _, g), (scale, radius, *_) = self.centre, self.region
+        # With no slope, negative curvature may still lead off a bound.
+        free = ~box.blocks(x, -g) | ((g == 0) & (box.lower < box.upper))
+        # The gradient's own step always gains, should the faces run out before another does.
         steepest = where(free, -g / scale, 0)
-        best = self.towards(x + divide(steepest, norm(steepest)) * radius / scale)
-        return repeat(_solve_on_face, MOST_FACES, self, (best, x, free))[0]
-
-    def towards(self, goal: Array) -> Candidate:
-        """The best point on the way to the goal's projection."""
-        assert self.box is not None
-        (x, _, g), end = self.centre, self.box.project(goal)
-        fall, bend = -dot(g, end - x), dot(end - x, self.model.times(self.matrix, end - x))
-        # A step that is all but right is kept whole, so that it lands on its bounds.
-        t = divide(fall, bend, (fall > 0) & (1.5 * fall < bend), 1)
-        return Candidate(where(t < 1, x + t * (end - x), end), t * (fall - t * bend / 2))
+        s = box.project(x + divide(steepest, norms(steepest)) * radius / scale) - x
+        fall, bend = -dot(g, s), dot(s, self.model.times(self.matrix, s))
+        best = self.at(box.project(x + divide(fall, bend, fall < bend, 1) * s))
+        most = min(x.size, MOST_FACES)
+        return repeat(_solve_on_face, most, self, _Face(best=best, x=x, free=free)).best
 
 
-Face = tuple[Candidate, Array, Array]  # the best so far, where the held variables go, the others
+class _Face(NamedTuple):
+    best: Candidate
+    x: Array  # the variables that are not free stay as they are here
+    free: Array
 
 
-def _solve_on_face(problem: Subproblem, face: Face) -> tuple[Face, Array]:
-    """Solve for the free variables, then hold those that cross a bound."""
-    (model, (x, _, g), matrix, region, box), (best, held_at, free) = problem, face
+def _solve_on_face(problem: Subproblem, face: _Face) -> tuple[_Face, Array]:
+    """Head for the model's minimiser over the free variables, and hold those that meet a bound.
+
+    That is up to the first bound on the way, or to all at once if the model likes that better.
+    """
+    model, (x, _, g), matrix, region, box = problem
     assert box is not None
-    step = model.step(matrix, g + model.times(matrix, held_at - x), free, region)
-    goal = where(free, x + step, held_at)
-    crossed, new = (goal < box.lower) | (goal > box.upper), problem.towards(goal)
-    best = select(new.gain >= best.gain, new, best)
-    return (best, where(crossed, box.project(goal), held_at), free & ~crossed), jnp.any(crossed)
+    held = where(face.free, 0, face.x - x)
+    step = model.step(matrix, g + model.times(matrix, held), face.free, region)
+    goal = where(face.free, x + step, face.x)
+    inside = box.project(goal)
+    crossed = inside != goal
+    shares = divide(inside - face.x, goal - face.x, crossed, 1)
+    first = shares <= jnp.min(shares)
+    near = where(first, inside, box.project(face.x + jnp.min(shares) * (goal - face.x)))
+    near, far = problem.at(near), problem.at(inside)
+    new, met = select(far.gain > near.gain, (far, crossed), (near, crossed & first))
+    best = select(new.gain >= face.best.gain, new, face.best)
+    return _Face(best=best, x=new.x, free=face.free & ~met), jnp.any(met)

@@ -19,8 +19,20 @@ def bowl(x, centre=MINIMISER):
     return jnp.sum(weights * z**2) + jnp.sum(z) ** 4 / 4 + jnp.sum(jnp.cosh(z) - 1)
 
 
+def roots(x, centre=MINIMISER):
+    """The residuals whose sum of squares is the bowl."""
+    z = x - jnp.asarray(centre, x.dtype)
+    weights = jnp.arange(1, 5, dtype=x.dtype)
+    return jnp.sqrt(2 * weights) * z, jnp.sum(z) ** 2 / 2**0.5, 2 * jnp.sinh(z / 2)
+
+
 def with_aux(x, centre):
     return bowl(x, centre), x
+
+
+@cj.sum_of_squares
+def squares_with_aux(x, centre):
+    return roots(x, centre), x
 
 
 def has_nan(tree):
@@ -30,7 +42,8 @@ def has_nan(tree):
 def solve(name, x0=X0, centre=MINIMISER, gtol=1e-8, max_steps=500, max_evals=5000):
     """Every call has one signature, so each method compiles once."""
     limits = {"gtol": gtol, "max_steps": max_steps, "max_evals": max_evals}
-    return cj.minimize(with_aux, x0, (centre,), name, has_aux=True, **limits)
+    fun = squares_with_aux if name == "levenberg_marquardt" else with_aux
+    return cj.minimize(fun, x0, (centre,), name, has_aux=True, **limits)
 
 
 @every_method
@@ -79,9 +92,10 @@ def test_steps_keep_float32_trace_once_and_resume(name):
 
     def fun(x):
         traces.append(1)
-        return bowl(x)
+        return roots(x) if fits else bowl(x)
 
-    solver = cj.Solver(fun, name)
+    fits = name == "levenberg_marquardt"
+    solver = cj.Solver(cj.sum_of_squares(fun) if fits else fun, name)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         first = state = resumed = solver.init(X0.astype(np.float32))
         for _ in range(200):
@@ -99,16 +113,18 @@ def test_steps_keep_float32_trace_once_and_resume(name):
     np.testing.assert_allclose(result.x, MINIMISER, atol=1e-3)
 
 
-@every_method
+@pytest.mark.parametrize("name", [name for name in cj.METHODS if name != "levenberg_marquardt"])
 def test_exact_form_reports_honest_statuses(name):
     def fun(x, sign, slope):
         value, gradient = jax.value_and_grad(bowl)(x)
         return jnp.where(slope, -jnp.sum(x), value), jnp.where(slope, -1, sign * gradient)
 
+    method = cj.newton() if name == "newton" else cj.METHODS[name](exact=True)
+
     def status(sign, slope):
         args = (np.float64(sign), np.bool_(slope))
         with jax.numpy_dtype_promotion("strict"):
-            result = cj.minimize(fun, X0, args, cj.METHODS[name](exact=True), grad=True)
+            result = cj.minimize(fun, X0, args, method, grad=True)
         assert not has_nan(result)
         assert result.value <= fun(jnp.asarray(X0), *args)[0] + 1e-12
         return result.status

@@ -1,0 +1,196 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+
+import conicjax as cj
+from conicjax.methods.trust_region import TrustRegion
+from tests.fits import START, T, Y, by_scipy, decay
+
+LM = "levenberg_marquardt"
+
+
+def fit(residuals, x0, *args, **options):
+    return cj.least_squares(residuals, x0, args, LM, **{"loop": "host"} | options)
+
+
+def linear(x, matrix, b):
+    return matrix @ x - b
+
+
+def in_units(p, units, size):
+    return size * decay(p / units, Y.astype(p.dtype))
+
+
+@pytest.mark.parametrize(("dtype", "reach"), [(np.float64, 200), (np.float32, 40)])
+@given(seed=st.integers(0, 999))
+def test_units_change_nothing(dtype, reach, seed):
+    powers = np.random.default_rng(seed).integers(-reach, reach, 4)
+    *units, size = (2.0 ** (powers // [1, 1, 1, 4])).astype(dtype)
+    plain = fit(in_units, START.astype(dtype), np.ones(3, dtype), dtype(1))
+    scaled = fit(in_units, START.astype(dtype) * units, np.array(units), size)
+    assert plain.success and scaled.success and scaled.num_steps == plain.num_steps
+    np.testing.assert_allclose(scaled.x / np.array(units), plain.x, rtol=20 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("n", [1, 5, 20, 80])
+def test_a_linear_fit_takes_one_step_from_zero_and_two_from_nearby(n):
+    rng = np.random.default_rng(n)
+    matrix, b = rng.standard_normal((2 * n + 1, n)), 1e3 * rng.standard_normal(2 * n + 1)
+    for start, steps in ((0.0, 1), (1e-2, 2)):
+        result = fit(linear, np.full(n, start), matrix, b, gtol=1e-6)
+        assert result.success and result.num_evals <= steps + 1
+        np.testing.assert_allclose(result.x, np.linalg.lstsq(matrix, b)[0], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("m", "rank"), [(3, 3), (12, 2)])
+@given(seed=st.integers(0, 999))
+def test_low_rank_takes_the_shortest_way(m, rank, seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.standard_normal((m, rank)) @ rng.standard_normal((rank, 6))
+    matrix /= np.linalg.norm(matrix, axis=0)
+    b = rng.standard_normal(m)
+    result = fit(linear, np.zeros(6), matrix, b, gtol=1e-10)
+    assert result.success and result.num_evals <= 6
+    np.testing.assert_allclose(result.x, np.linalg.pinv(matrix, 1e-10) @ b, atol=1e-5)
+    assert fit(linear, np.zeros(6), matrix, b).success
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_redundant_and_unused_parameters(dtype):
+    def residuals(p):
+        return decay(jnp.stack([p[0] * p[1], p[2], p[3]]), Y.astype(dtype))
+
+    result = fit(residuals, np.array([1, 2, 0.5, 0, 7], dtype))
+    assert result.success and result.num_evals < 60 and result.x[4] == 7
+    np.testing.assert_allclose(result.value, by_scipy(decay, START).cost, rtol=1e-5)
+
+
+def test_one_equation_in_many_variables():
+    result = fit(lambda x: jnp.sum(x**2) - 1, np.arange(1.0, 31))
+    assert result.success and result.value < 1e-20
+
+
+def test_float32_solves_a_fit_whose_normal_equations_are_singular():
+    matrix = np.vander(np.linspace(0, 1, 60), 7).astype(np.float32)
+    assert np.linalg.cond(matrix.astype(float)) ** 2 > 10 / np.finfo(np.float32).eps
+    result = fit(linear, np.zeros(7, np.float32), matrix, matrix.sum(axis=1))
+    assert result.success and result.x.dtype == np.float32
+    np.testing.assert_allclose(result.x, 1, atol=5e-3)
+
+
+def brown_dennis(x):
+    t = np.arange(1, 21) / 5
+    return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+
+def jennrich_sampson(x):
+    i = np.arange(1, 11)
+    return 2 + 2 * i - jnp.exp(i * x[0]) - jnp.exp(i * x[1])
+
+
+def slow_line(x):
+    """Near its minimiser, Gauss-Newton gains 5% a step."""
+    return x + 1, 0.95 * x**2 + x - 1
+
+
+@pytest.mark.parametrize(
+    ("residuals", "x0", "least"),
+    [
+        (brown_dennis, [25.0, 5, -5, -1], 85822.2),
+        (jennrich_sampson, [0.3, 0.4], 124.362),
+        (slow_line, 1.0, 2.0),
+    ],
+)
+@pytest.mark.parametrize("gtol", [None, 1e-7])
+def test_large_residuals_do_not_slow_it(residuals, x0, least, gtol):
+    result = fit(residuals, x0, gtol=gtol)
+    assert result.success and result.num_evals <= 50
+    np.testing.assert_allclose(2 * result.value, least, rtol=1e-5)
+
+
+def test_a_narrow_curved_valley_takes_few_steps():
+    result = fit(lambda x: (1e3 * (x[1] - x[0] ** 2), 1 - x[0]), [-1.2, 1.0])
+    assert result.success and result.num_evals <= 90
+    np.testing.assert_allclose(result.x, 1, rtol=1e-7)
+
+
+@given(seed=st.integers(0, 999))
+def test_bounds_agree_with_scipy(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.standard_normal((12, 6)) + 2 * rng.standard_normal((12, 1))
+    b, bounds = 3 * rng.standard_normal(12), (-rng.random(6), rng.random(6))
+    result = fit(linear, rng.standard_normal(6), matrix, b, bounds=bounds, max_steps=20)
+    expected = scipy.optimize.lsq_linear(matrix, b, bounds, "bvls", tol=1e-14)
+    assert result.success and result.num_steps <= 12
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-7)
+
+
+def test_an_infinite_slope_on_a_bound():
+    result = fit(lambda p: jnp.sqrt(p[0]) * T + p[1] - Y, [1.0, 0.0], bounds=(0, None))
+    assert result.success
+    np.testing.assert_allclose(result.x, [0, Y.mean()], atol=1e-7)
+
+
+def test_nan_residuals_reject_a_trial_and_nan_data_ends_the_solve():
+    result = fit(lambda x: jnp.log(x - 9) + np.array([5.0, 6.0]), 20.0, history=True, max_steps=50)
+    assert result.success and np.max(np.diff(result.history.num_evals[:3])) > 1
+    np.testing.assert_allclose(result.x, 9 + np.exp(-5.5))
+    spoiled = fit(decay, START, np.where(T == 2, np.nan, Y))
+    assert (spoiled.status, spoiled.num_evals) == (cj.Status.NONFINITE, 1)
+    assert "data" in cj.Status.NONFINITE.message
+
+
+def test_a_plateau_is_no_success():
+    result = fit(decay, np.array([1.0, 300.0, 0.0]))
+    assert not result.success or result.value < 1.01 * by_scipy(decay, START).cost
+
+
+def test_a_maximum_is_left():
+    result = fit(lambda x: x**2 - np.array([1.0, 4.0]), np.zeros(2))
+    assert result.success
+    np.testing.assert_allclose(abs(result.x), [1, 2], rtol=1e-7)
+
+
+def test_the_inverse_hessian_is_that_of_gauss_and_newton():
+    matrix = np.random.default_rng(0).standard_normal((9, 4))
+    inverse = cj.inverse_hessian(fit(linear, np.zeros(4), matrix, matrix[:, 0] + 0.1))
+    np.testing.assert_allclose(inverse.dense(), np.linalg.inv(matrix.T @ matrix))
+
+
+@pytest.mark.parametrize(
+    ("m", "n", "options", "picked"),
+    [
+        (30, 3, {}, True),
+        (10**6, 5, {}, True),
+        (30, 3, {"bounds": (0, 1)}, True),
+        (10**4, 10**4, {}, False),
+        (10**7, 20, {}, False),
+        (30, 3, {"grad": "differences"}, False),
+        (30, 3, {"method": cj.auto(initial=2.0)}, False),
+    ],
+)
+def test_where_auto_picks_it(m, n, options, picked):
+    solver = cj.Solver(cj.sum_of_squares(lambda x: jnp.resize(x, m) - 1), **options)
+    assert isinstance(jax.eval_shape(solver.init, np.zeros(n)).method, TrustRegion) == picked
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: cj.minimize(jnp.sum, START, method=LM), "needs residuals"),
+        (lambda: fit(decay, START, grad="differences"), "from autodiff"),
+        (lambda: fit(decay, START, grad=lambda x: x), "from autodiff"),
+        (lambda: fit(jnp.sin, np.zeros(3000)), "at most 2,000 variables"),
+        (lambda: fit(lambda x: jnp.resize(x, 10**7), np.zeros(500)), "10,000,000 × 500"),
+        (lambda: cj.as_optax(LM), "needs the Jacobian"),
+        (lambda: cj.scale_by_method(LM), "needs the Jacobian"),
+        (lambda: cj.scipy_method(LM), "needs the Jacobian"),
+    ],
+)
+def test_wrong_use(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
