@@ -59,6 +59,7 @@ class Setting(Module):
 
     eps: float = static()  # the relative spacing of the values of f
     box: Box | None = None
+    nonnegative: bool = static(default=False)  # f is known to be, as a sum of squares
     rounding: Array | None = None  # what the rounding of x is worth in f, once that is measured
 
     def noise(self, f: Array) -> Array:
@@ -131,6 +132,10 @@ class Method(Module, Generic[M]):
 
     def hessian_diagonal(self, state: M) -> Array | None:
         """The diagonal of the learned Hessian, or None if the method keeps none."""
+        return None
+
+    def stiffness(self, state: M) -> Array | None:
+        """√|Hᵢᵢ| at the iterate, if the method is told it and need not guess."""
         return None
 
     @property

@@ -39,7 +39,8 @@ def _solve(
     values, vectors, flat = _spectrum(matrix)
     slopes, concave = matmul(g, vectors), values[0] < -flat
     # Along a flat direction, rounding in g must not move x.
-    grain = region.grain + epsilon(g) * max_abs(g)
+    grain = region.grain * matmul(root(abs(diagonal(matrix))), abs(vectors))
+    grain += epsilon(g) * max_abs(g)
     slopes = where((abs(values) <= flat) & (abs(slopes) <= FLAT * grain), 0, slopes)
     bold = region.bold & (values[0] > flat)
     radius = where(bold, float(jnp.finfo(g.dtype).max) ** 0.5, radius)

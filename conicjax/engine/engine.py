@@ -89,7 +89,7 @@ class Engine(Module, Generic[M]):
         return cls(
             method=prepare(method, layout, bounded=box is not None),
             stopping=Stopping(x_eps=layout.eps, **tolerances),
-            setting=Setting(eps=eps, box=box),
+            setting=Setting(eps=eps, box=box, nonnegative=method.needs == "jacobian"),
             max_steps=scalar("max_steps", jnp.int32, NO_LIMIT),
             max_evals=scalar("max_evals", jnp.int32, NO_LIMIT),
             layout=layout,
@@ -254,6 +254,10 @@ class Engine(Module, Generic[M]):
     ) -> Finding:
         first, known = ~state.evidence.is_open, state.termination
         base = select(first & outcome.better, point, best)
+        if (told := self.method.stiffness(state.method)) is not None:
+            # The steps show nothing of a variable that one of them has put right.
+            raised = jnp.maximum(known.stiffness, told)
+            known = known._replace(stiffness=where(first, raised, known.stiffness))
         # What the steps have shown holds at the iterate, not at a much lower trial elsewhere.
         astray = first & (state.method.point.f > base.f + abs(base.f))
         known = known._replace(stiffness=where(astray, 0, known.stiffness))

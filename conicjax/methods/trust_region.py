@@ -106,7 +106,7 @@ class TrustRegion(Method[TrustState]):
         scale, radius, bold = only_if(
             state.starting, lambda: _first_region(here, scale, self.bold), region_now
         )
-        grain = setting.eps * (norms(scale * here.x) + root(abs(here.f)))
+        grain = setting.eps * (norms(self.model.stiffness(held) * here.x) + root(abs(here.f)))
         region = Region(scale=_positive(scale), radius=radius, bold=bold, grain=grain)
         own = Subproblem(self.model, here, held, region, setting.box)
         correctable = rejected & finite & ~(correcting | spared) & (state.promise > noise)
@@ -134,6 +134,9 @@ class TrustRegion(Method[TrustState]):
             starting=jnp.asarray(False),
         )
         return new, StepInfo(stepped=accepted, stalled=rejected & spent)
+
+    def stiffness(self, state: TrustState) -> Array | None:
+        return self.model.stiffness(state.matrix)
 
     def inverse_hessian(self, state: TrustState, v: Array) -> Array | None:
         return self.model.inverse(state.matrix, v)

@@ -194,3 +194,8 @@ def test_where_auto_picks_it(m, n, options, picked):
 def test_wrong_use(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_singular_zero_beside_variables_that_one_step_solves():
+    result = fit(lambda x: (x[0] - 5, x[1] ** 2, x[2] / (x[1] - x[0])), [2.0, 5.0, 1.0])
+    assert result.status == cj.Status.CONVERGED and result.num_evals < 60

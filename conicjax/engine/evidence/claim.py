@@ -167,6 +167,8 @@ def examine(
     refuted = (refuted | fruitless) & ~final
     size = jnp.maximum(abs(x), abs(x - known.start))
     supported = measured & _is_settled(probes, site, known, stopping, setting.eps)
+    if setting.nonnegative:  # then a value of 0 leaves nothing to gain, however flat f is there
+        supported |= measured & site.vanished & (state.claim == int(Status.CONVERGED))
     supported |= final & _is_rounding(probes, site, noise, setting.eps)
     supported &= _is_credible(probes, site, size)
 
