@@ -53,6 +53,14 @@ def _optimistix(kind: Any, fun: Any, limit: int, x0: Array, *args: Array) -> Ans
     return solution.value, solution.stats["num_steps"]
 
 
+def optimistix_fit(residuals: Any, limit: int, x0: Array, *args: Array) -> Answer:
+    solver = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
+    solution = optimistix.least_squares(
+        lambda x, args: residuals(x, *args), solver, x0, args, max_steps=limit, throw=False
+    )
+    return solution.value, solution.stats["num_steps"]
+
+
 def jax_scipy_bfgs(fun: Any, limit: int, x0: Array, *args: Array) -> Answer:
     options = {"gtol": GTOL, "maxiter": limit}
     result = jax.scipy.optimize.minimize(fun, x0, args, method="BFGS", options=options)

@@ -1,4 +1,4 @@
-"""How time and peak memory grow with a batch, and with n: `python -m benchmarks.scaling`.
+"""How time and peak memory grow with a batch, n and m: `python -m benchmarks.scaling`.
 
 Each size runs in float64 in a process of its own, as a peak cannot be reset.
 """
@@ -74,7 +74,22 @@ def large(size: int, method: str, runs: int) -> Measure:
     return Measure(size, seconds, peak, planned, note)
 
 
-KINDS = {"batch": batch, "large": large}
+def fit(size: int, method: str, runs: int) -> Measure:
+    """One least-squares fit of a peak to m points, to the end."""
+    work = workloads.peaks(1, points=size).middle()
+    seconds, peak, planned, result = measure(
+        lambda x0, *data: cj.least_squares(
+            workloads.peak_residuals, x0, data, method, loop="fused"
+        ),
+        work.inputs,
+        runs,
+    )
+    note = f"{cj.Status(int(result.status)).name} in {int(result.num_evals)} evaluations"
+    return Measure(size, seconds, peak, planned, note)
+
+
+KINDS = {"batch": batch, "large": large, "fit": fit}
+UNITS = {"batch": "problem", "large": "variable", "fit": "residual"}
 
 
 def in_float64(kind: str, *args: Any) -> Measure:
@@ -117,7 +132,7 @@ def main(argv: list[str] | None = None) -> None:
             print(
                 f"{last.size / first.size:.3g} times the size takes "
                 f"{last.seconds / first.seconds:.3g} times as long. The peak grows by "
-                f"{slope:.1f} numbers for each {'problem' if kind == 'batch' else 'variable'}."
+                f"{slope:.1f} numbers for each {UNITS[kind]}."
             )
 
 

@@ -17,9 +17,26 @@ from jax import Array, lax
 
 import conicjax as cj
 from benchmarks import workloads
-from benchmarks.contenders import GTOL, JAX_PEERS, OPTIMISTIX, Answer, Solve, ours, scipy_solver
+from benchmarks.contenders import (
+    GTOL,
+    JAX_PEERS,
+    OPTIMISTIX,
+    Answer,
+    Solve,
+    optimistix_fit,
+    ours,
+    scipy_solver,
+)
 from benchmarks.first_answer import first_answers
-from benchmarks.timing import Row, machine, median_seconds, seconds_of, speed_up, table
+from benchmarks.timing import (
+    Row,
+    alternating_seconds,
+    machine,
+    median_seconds,
+    seconds_of,
+    speed_up,
+    table,
+)
 from benchmarks.turn_size import turn_size
 from benchmarks.workloads import Workload
 
@@ -27,7 +44,7 @@ from benchmarks.workloads import Workload
 # the whole limit, so that of a batch is kept low. The tables show who reaches it.
 BATCH_LIMIT, SINGLE_LIMIT = 1000, 10_000
 CHUNK = 64
-TARGETS = {"batch": 6, "single": 1, "large": 1.5, "gradient": 4, "compile": 0.5}
+TARGETS = {"batch": 6, "fit": 12, "single": 1, "large": 1.5, "gradient": 4, "compile": 0.5}
 FIRST_TARGETS = {"cold": 0.6, "edited": 3, "thousand": 0.35, "first batch": 0.7}
 
 Settings = argparse.Namespace
@@ -104,6 +121,27 @@ def batch(settings: Settings) -> Tables:
             rows.append(timed(f"{name} in chunks of {CHUNK}", "chunked", parts, work, settings))
         evaluations = int(our_batch(work, settings, *work.inputs).num_evals.sum())
         yield work, [*rows, floor(work, evaluations, settings)]
+
+
+def fit(settings: Settings) -> Tables:
+    """The peaks as least squares, beside the same fits as a scalar."""
+    work = workloads.batches(settings.scale, settings.seed)[1]
+    squares = work._replace(fun=cj.sum_of_squares(workloads.peak_residuals))
+    lanes, peer = (
+        partial(our_answer, squares, settings),
+        partial(optimistix_fit, workloads.peak_residuals, BATCH_LIMIT),
+    )
+    solvers: dict[tuple[str, str], Solve] = {
+        ("minimize_batch of sum_of_squares", "ours"): lanes,
+        ("the same under jit", "jitted"): jax.jit(lanes),
+        ("minimize_batch of the scalar", "scalar"): partial(our_answer, work, settings),
+        ("Optimistix LevenbergMarquardt", "peer"): jax.jit(jax.vmap(peer, work.in_axes)),
+        (f"the same in chunks of {CHUNK}", "chunked"): jax.jit(chunked(peer, work)),
+    }
+    calls = [partial(solve, *work.inputs) for solve in solvers.values()]
+    answers = [call() for call in calls]
+    found = zip(solvers, alternating_seconds(calls, 6 * settings.runs), answers, strict=True)
+    yield work, [Row(*key, t, work.solved(x), int(np.max(steps))) for key, t, (x, steps) in found]
 
 
 def alone(work: Workload, compiled: list[str], scipy: list[str], settings: Settings) -> list[Row]:
@@ -185,6 +223,7 @@ def compilation(settings: Settings) -> Tables:
 
 KINDS: dict[str, Callable[[Settings], Tables]] = {
     "batch": batch,
+    "fit": fit,
     "single": single,
     "large": large,
     "gradient": gradient,
@@ -221,7 +260,9 @@ def time_kind(kind: str, settings: Settings) -> Iterator[str]:
         print(f"\n{table(f'{kind}: {work.name}', rows)}", flush=True)
         tables[work.name] = rows
     views = {f"{kind} (target {TARGETS[kind]:g})": ("peer", "ours")}
-    if kind in ("batch", "gradient"):
+    if kind == "fit":
+        views["  against the scalar (target 1.3)"] = ("scalar", "ours")
+    if kind in ("batch", "fit", "gradient"):
         views["  under jit"] = ("peer", "jitted")
         views["  against the peers in chunks"] = ("chunked", "ours")
         views["  under jit, against those"] = ("chunked", "jitted")

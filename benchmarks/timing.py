@@ -44,6 +44,12 @@ def median_seconds(call: Callable[[], Any], runs: int) -> tuple[float, Any]:
     return statistics.median(times), answer
 
 
+def alternating_seconds(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
+    """The median times of compiled calls that take turns, so that a slow spell slows them all."""
+    times = [[seconds_of(call) for call in calls] for _ in range(rounds)]
+    return list(map(statistics.median, zip(*times, strict=True)))
+
+
 def speed_up(rows: list[Row], role: str = "peer", our_role: str = "ours") -> float | None:
     """The time of the fastest peer that counts over ours, if there is one and ours counts."""
     ours = next(row for row in rows if row.role == our_role)

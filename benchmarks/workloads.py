@@ -58,16 +58,20 @@ def _peak(p: Any, t: Any) -> Array:
     return height * jnp.exp(-0.5 * ((t - centre) * jnp.exp(-log_width)) ** 2) + level + slope * t
 
 
+def peak_residuals(p: Array, t: Array, y: Array) -> Array:
+    return _peak(p, t) - y
+
+
 def peak_misfit(p: Array, t: Array, y: Array) -> Array:
-    return 0.5 * jnp.sum((_peak(p, t) - y) ** 2)
+    return 0.5 * jnp.sum(peak_residuals(p, t, y) ** 2)
 
 
-def peaks(size: int = 4096, seed: int = 0) -> Workload:
-    """Fits of a Gaussian peak on a sloping line to 64 points with noise 0.05, from one start."""
-    rng, t = np.random.default_rng(seed), np.linspace(-3, 3, 64)
+def peaks(size: int = 4096, seed: int = 0, points: int = 64) -> Workload:
+    """Fits of a Gaussian peak on a sloping line to points with noise 0.05, from one start."""
+    rng, t = np.random.default_rng(seed), np.linspace(-3, 3, points)
     low, high = [1.0, -1.0, np.log(0.3), -0.5, -0.2], [3.0, 1.0, np.log(0.8), 0.5, 0.2]
     truth = rng.uniform(low, high, (size, 5))
-    y = _peak(truth.T[:, :, None], t) + 0.05 * rng.standard_normal((size, 64))
+    y = _peak(truth.T[:, :, None], t) + 0.05 * rng.standard_normal((size, points))
     start = [1.0, 0.0, np.log(0.6), 0.0, 0.0]
     return _workload("peaks", peak_misfit, start, t, y, in_axes=(None, None, 0))
 

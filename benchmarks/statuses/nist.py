@@ -1,4 +1,4 @@
-"""NIST's reference problems in nonlinear regression, each as a plain sum of squares."""
+"""NIST's reference problems in nonlinear regression."""
 
 import itertools
 import re
@@ -68,14 +68,15 @@ def squares(b: Array, data: Array, name: str) -> Array:
     return jnp.sum(residuals(b, data, name) ** 2)
 
 
-_residuals = jax.jit(residuals, static_argnums=2)
-_jacobian = jax.jit(jax.jacfwd(residuals), static_argnums=2)
+jitted_residuals = jax.jit(residuals, static_argnums=2)
+jitted_jacobian = jax.jit(jax.jacfwd(residuals), static_argnums=2)
 
 
 class Fit(NamedTuple):
     name: str
     starts: np.ndarray
     certified: np.ndarray
+    errors: np.ndarray  # the certified standard deviations
     data: np.ndarray  # the response, then each predictor
 
     def digits(self, b: np.ndarray) -> float:
@@ -89,13 +90,15 @@ class Fit(NamedTuple):
     def is_minimiser(self, b: np.ndarray, eps: float) -> bool:
         """No parameter has ceased to matter, and a careful solver gains at most 1% or rounding."""
         b, args = b.astype(float), (self.data, self.name)
-        size = np.linalg.norm(_residuals(b, *args))
-        effects = np.linalg.norm(_jacobian(b, *args) * b, axis=0)
+        size = np.linalg.norm(jitted_residuals(b, *args))
+        effects = np.linalg.norm(jitted_jacobian(b, *args) * b, axis=0)
         if not np.all(effects > 1e-6 * size):
             return False
         tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "x_scale": "jac", "max_nfev": 5000}
         with np.errstate(all="ignore"):
-            polished = scipy.optimize.least_squares(_residuals, b, _jacobian, args=args, **tight)
+            polished = scipy.optimize.least_squares(
+                jitted_residuals, b, jitted_jacobian, args=args, **tight
+            )
         rounding = eps * np.sum(effects)
         return bool(2 * polished.cost >= 0.99 * max(size - rounding, 0) ** 2)
 
@@ -106,4 +109,4 @@ def read(file: Path) -> Fit:
     data = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     if file.stem == "Nelson":  # its model is of the logarithm
         data[0] = np.log(data[0])
-    return Fit(file.stem, table.T[:2], table.T[2], data)
+    return Fit(file.stem, table.T[:2], table.T[2], table.T[3], data)

@@ -19,6 +19,9 @@ from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Partition
 
+# Within so many passes and operations, a whole Jacobian takes about as long as a gradient does.
+FEW_PASSES, DEAR = 8, 2**22
+
 
 class Outputs(NamedTuple):
     """What `fun` returned, in its own dtypes."""
@@ -173,10 +176,21 @@ class Objective(Module):
         return (jacobians.reverse_columns if back else jacobians.forward_columns)(parts, x)
 
     def _jacobian(self, x: Array) -> _Derivatives:
-        derivatives, (outputs, residuals) = self.linearise_residuals(x)
-        columns, r = residuals.weighted(derivatives), residuals.weighted(residuals.parts)
-        wide = jnp.float32 if r.dtype.itemsize < 4 else r.dtype
-        columns, r = columns.astype(wide), r.astype(wide)
+        def linearised() -> tuple[Outputs, Array, Array]:
+            derivatives, (outputs, residuals) = self.linearise_residuals(x)
+            wide = max(outputs.value.dtype, jnp.dtype("float32"), key=lambda kind: kind.itemsize)
+            columns, r = (
+                residuals.weighted(v).astype(wide) for v in (derivatives, residuals.parts)
+            )
+            return outputs, columns, r
+
+        one_pass = self.grad == "reverse" and not self.function.has_while_loop
+        dear = self._passes > FEW_PASSES or self._passes * self.function.operations > DEAR
+        if one_pass and dear and not self.function.calls_host:
+            # Where the matrix is spared, the whole Jacobian then is.
+            outputs, g, _ = self._gradient(x)
+            return outputs, g, lambda: jacobians.jacobian_factor(linearised()[1])
+        outputs, columns, r = linearised()
         return outputs, matmul(columns, r), lambda: jacobians.jacobian_factor(columns)
 
 

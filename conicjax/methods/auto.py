@@ -17,8 +17,10 @@ from conicjax.search.wolfe import Wolfe
 DENSE_UP_TO = 200
 DENSE_IF_DEAR_UP_TO = 1_200  # where the two matrices take 23 MB in float64
 LARGE = 10_000  # beyond this, memory comes first
-# A Jacobian pays up to so many passes of autodiff and variables, and entries: 270 MB in float64.
-JACOBIAN_UP_TO, JACOBIAN_ENTRIES = 64, 2**25
+# A Jacobian saves three quarters of the evaluations or more, but beyond this many variables its
+# factorisation takes longer than they would. That matters unless it takes only milliseconds.
+JACOBIAN_UP_TO, BRIEF_FACTORISATION = 32, 2**22
+JACOBIAN_PASSES, JACOBIAN_ENTRIES = 128, 2**25  # the entries take 270 MB in float64
 
 
 def _storage(n: int, cost: float) -> Storage:
@@ -40,7 +42,8 @@ class Auto(ProjectedDescent):
 
     def for_residuals(self, m: int, n: int, passes: int) -> Method:
         plain = self.curvature.initial is None and not isinstance(self.search, Exact)
-        if plain and max(n, passes) <= JACOBIAN_UP_TO and m * n <= JACOBIAN_ENTRIES:
+        pays = n <= JACOBIAN_UP_TO or (m + n) * n * n <= BRIEF_FACTORISATION
+        if plain and pays and passes <= JACOBIAN_PASSES and m * n <= JACOBIAN_ENTRIES:
             return levenberg_marquardt().replace(name=self.name)
         return self
 

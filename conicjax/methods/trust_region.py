@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.linalg import divide, norm, root, sums
+from conicjax.core.linalg import divide, root, sums
 from conicjax.core.method import MatrixKind, Method, Point, Setting, Spare, StepInfo
 from conicjax.core.triangles import norms
 from conicjax.curvature.quadratic import Quadratic, Region
@@ -25,6 +25,8 @@ MOST_GROWTH = 1e6
 CORRECTION, RESTORED = 0.1, 0.9
 KEPT = 0.9  # of a variable's scale at each step, so that one steep place does not hold it for ever
 MOST_REJECTIONS = 60
+# Updates stand in for a matrix that is trusted only while each step leaves this share of its gain.
+CLOSING = 0.05
 
 
 class TrustState(NamedTuple):
@@ -36,7 +38,9 @@ class TrustState(NamedTuple):
     promise: Array  # the gain that the iterate's model expects of its step
     reach: Array  # the length of the step that is being corrected, or 0
     rejections: Array  # in a row
-    renew: Array  # the last step showed no positive curvature, so an update would not serve
+    updated: Array  # the matrix has been, since it was last told
+    doubted: Array  # the last step by a matrix as told did not do as promised
+    renew: Array  # no update is to stand in for the next matrix
     starting: Array  # the next point told becomes the iterate
 
 
@@ -55,6 +59,8 @@ class TrustRegion(Method[TrustState]):
             promise=zero,
             reach=zero,
             rejections=jnp.zeros((), jnp.int32),
+            updated=jnp.asarray(False),
+            doubted=jnp.asarray(False),
             renew=jnp.asarray(False),
             starting=jnp.asarray(True),
         )
@@ -119,6 +125,8 @@ class TrustRegion(Method[TrustState]):
         blank = Candidate(here.x, jnp.zeros_like(here.f)), correctable
         trial, corrects = repeat(_next_trial, 2, (own, beside, needed), blank)
 
+        doubted = where(accepted & ~state.updated, abs(ratio - 1) > POOR, state.doubted)
+        closing = trial.gain < CLOSING * state.promise
         rejections = where(rejected, state.rejections + 1, 0)
         spent = (state.promise <= rounding) | (squared == 0) | (rejections >= MOST_REJECTIONS)
         new = TrustState(
@@ -130,7 +138,9 @@ class TrustRegion(Method[TrustState]):
             promise=where(corrects, state.promise, trial.gain),
             reach=where(corrects, length, 0),
             rejections=rejections,
-            renew=searching & finite & (end_slope <= slope),
+            updated=where(moved, spared, state.updated),
+            doubted=doubted,
+            renew=(searching & finite & (end_slope <= slope)) | ~(doubted | closing),
             starting=jnp.asarray(False),
         )
         return new, StepInfo(stepped=accepted, stalled=rejected & spent)

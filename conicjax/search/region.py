@@ -76,8 +76,8 @@ def _solve_on_face(problem: Subproblem, face: _Face) -> tuple[_Face, Array]:
     crossed = inside != goal
     shares = divide(inside - face.x, goal - face.x, crossed, 1)
     first = shares <= jnp.min(shares)
-    near = where(first, inside, box.project(face.x + jnp.min(shares) * (goal - face.x)))
-    near, far = problem.at(near), problem.at(inside)
+    stop = where(first, inside, box.project(face.x + jnp.min(shares) * (goal - face.x)))
+    near, far = problem.at(stop), problem.at(inside)
     new, met = select(far.gain > near.gain, (far, crossed), (near, crossed & first))
     best = select(new.gain >= face.best.gain, new, face.best)
     return _Face(best=best, x=new.x, free=face.free & ~met), jnp.any(met)
