@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import diagonal, divide, matmul, outer, root
+from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, root
 from conicjax.jaxtools.module import where
 
 # Up to this many columns the loops are written out, which halves their time and lengthens
@@ -16,6 +16,7 @@ from conicjax.jaxtools.module import where
 UNROLLED_UP_TO = 8
 # Beyond this many, one factorisation is work enough for a call to a library.
 LOOPED_UP_TO = 64
+SHORT = 16  # a CPU sums so few products faster than it sets up a matrix product
 
 Place = int | Array
 
@@ -29,7 +30,7 @@ def _at(array: Array, j: Place) -> Array:
 def _eliminate(rest: Array, j: Place) -> tuple[Array, Array]:
     """Take column j out of all the columns, itself too. Also returns that row of R."""
     column = _at(rest, j)
-    products = matmul(rest, column)
+    products = dot(rest, column[None]) if len(column) <= SHORT else matmul(rest, column)
     square = _at(products, j)
     # Without the barrier, XLA would divide again for each entry of a column.
     shares = lax.optimization_barrier(products / where(square > 0, square, 1))
