@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from conicjax.core.checks import check_choice
 from conicjax.engine.history import History
-from conicjax.engine.objective import read_args
 from conicjax.engine.result import Result
+from conicjax.engine.trace import read_args
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

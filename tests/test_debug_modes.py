@@ -33,6 +33,11 @@ def by_optax(optimiser, t):
     return optimiser.update(grad, optimiser.init(X0), X0, value=value, grad=grad, value_fn=fun)[0]
 
 
+def with_errors(fun, **options):
+    result = cj.minimize(fun, X0, **options)
+    return result.x * cj.covariance(fun, result, absolute=True).valid.astype(X0.dtype)
+
+
 def preconditioned(t):
     return cj.cg(lambda v: v / t)
 
@@ -49,6 +54,10 @@ CALLS = {
         cj.minimize(bowl, X0, t, "lbfgs", history=True, max_steps=9, bounds=(0, t)).x
     ),
     "differences": lambda t: cj.minimize(bowl, X0, t, "cg", grad="differences").x,
+    "fit": lambda t: with_errors(
+        cj.sum_of_squares(lambda x: jnp.sinh(x - t), loss="huber", loss_scale=t)
+    ),
+    "newton": lambda t: with_errors(closures(t)["fun"], method="newton", bounds=(0, 9)),
     "Solver": by_solver,
     "batch": lambda t: (
         cj.minimize_batch(x0=STARTS, method=preconditioned(t), lanes=4, **closures(t)).x
@@ -92,7 +101,7 @@ def test_no_dtype_is_promoted_between_leaves(strictly):
     assert jax.eval_shape(cj.as_optax("cg").init, params).value.dtype == np.float32
 
 
-@pytest.mark.parametrize("name", ["minimize", "history", "differences", "batch"])
+@pytest.mark.parametrize("name", ["minimize", "history", "differences", "batch", "fit", "newton"])
 def test_checkify_blames_nothing_on_a_sound_objective(name):
     checks = checkify.index_checks | checkify.float_checks
     error, x = jax.jit(checkify.checkify(CALLS[name], checks))(T)

@@ -9,8 +9,8 @@ from conicjax.batch.problem_batch import ProblemBatch, SolveInputs, is_mapped
 from conicjax.batch.progress import ProgressMeter
 from conicjax.core.layout import Layout
 from conicjax.core.operator import TracedOperator, hoist_tracers
-from conicjax.engine.objective import trace_objective
 from conicjax.engine.pace import Pace
+from conicjax.engine.trace import trace_objective
 from conicjax.jaxtools import kernel
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.jaxprs import trace

@@ -13,9 +13,9 @@ from conicjax.batch.varying import AxisMarker
 from conicjax.core.box import read_bounds
 from conicjax.core.layout import PyTree, as_variables, is_number_list
 from conicjax.core.method import Method
-from conicjax.engine.objective import read_args
 from conicjax.engine.options import read_options
 from conicjax.engine.result import Result
+from conicjax.engine.trace import read_args
 from conicjax.jaxtools.partition import Partition, call_partitioned
 from conicjax.methods import resolve
 

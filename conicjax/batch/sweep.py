@@ -16,9 +16,9 @@ from conicjax.core.checks import check_number, unknown
 from conicjax.core.layout import PyTree, as_variables
 from conicjax.core.method import Method
 from conicjax.core.operator import ArrayOperator, Operator
-from conicjax.engine.objective import read_args
 from conicjax.engine.result import Result
 from conicjax.engine.squares import SumOfSquares
+from conicjax.engine.trace import read_args
 from conicjax.jaxtools.partition import Partition, StaticLeaf
 from conicjax.methods import METHODS, resolve
 

@@ -23,9 +23,9 @@ from conicjax.cli.user_code import UserCode
 from conicjax.cli.variables import Variables, as_arrays
 from conicjax.core.layout import Layout, as_variables
 from conicjax.core.method import Method, prepare
-from conicjax.engine.objective import trace_objective
 from conicjax.engine.options import read_options
 from conicjax.engine.squares import around
+from conicjax.engine.trace import trace_objective
 from conicjax.jaxtools.partition import Partition
 from conicjax.solve.covariance import covariance_at
 

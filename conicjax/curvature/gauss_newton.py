@@ -8,7 +8,7 @@ from jax import Array
 from conicjax.core.linalg import diagonal, divide, dot, epsilon, outer, root
 from conicjax.core.method import MatrixKind
 from conicjax.core.triangles import norms, solve_lower, solve_upper, triangle
-from conicjax.curvature.quadratic import Quadratic, Region, next_damping
+from conicjax.curvature.quadratic import Quadratic, Region, next_damping, widest
 from conicjax.jaxtools.conditional import only_if, repeat
 from conicjax.jaxtools.module import where
 
@@ -52,14 +52,11 @@ def _damp(fixed: tuple[Array, Array, Array], last: _Damped) -> tuple[_Damped, Ar
     factor, damping = only_if(last.stale, refactor, (last.factor, last.damping))
     step = -solve_upper(factor, solve_lower(factor, g))
     # Along dependent columns the step would be rounding over rounding. A ridge makes it the least.
-    dependent = jnp.any(diagonal(factor) ** 2 < (DEPENDENT * eps) ** 2 * squares) & (
-        last.ridge == 0
-    )
+    slight = diagonal(factor) ** 2 < (DEPENDENT * eps) ** 2 * squares
+    dependent = jnp.any(slight) & (last.ridge == 0)
     long = (norms(step) > SLACK * radius) & (radius > 0) & ~dependent
-    ridge = where(dependent, eps**0.5, last.ridge)
-    return _Damped(
-        factor, step, damping, ridge, stale=long | dependent, long=long
-    ), long | dependent
+    ridge, again = where(dependent, eps**0.5, last.ridge), long | dependent
+    return _Damped(factor, step, damping, ridge, stale=again, long=long), again
 
 
 class GaussNewton(Quadratic):
@@ -80,7 +77,7 @@ class GaussNewton(Quadratic):
 
     def step(self, matrix: Array, g: Array, free: Array, region: Region) -> Array:
         weights, zero = where(free, divide(1, region.scale), 0), jnp.zeros_like(region.radius)
-        radius = where(region.bold, float(jnp.finfo(g.dtype).max) ** 0.5, region.radius)
+        radius = where(region.bold, widest(g), region.radius)
         scaled, places = matrix * weights[None], jnp.arange(len(g), dtype=jnp.int32)
         # Most steps are undamped, and find the Jacobian's factor ready.
         askew = (places[:, None] > places[None]) | ~free[:, None]

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import diagonal, divide, dot, epsilon, matmul, max_abs, norm, outer, root
+from conicjax.core.linalg import diagonal, divide, dot, epsilon, matmul, max_abs, norm, root
 from conicjax.core.method import MatrixKind
-from conicjax.curvature.quadratic import Quadratic, Region, next_damping
+from conicjax.curvature.quadratic import Quadratic, Region, next_damping, widest
 from conicjax.jaxtools.conditional import repeat
 from conicjax.jaxtools.module import where
 
@@ -43,7 +43,7 @@ def _solve(
     grain += epsilon(g) * max_abs(g)
     slopes = where((abs(values) <= flat) & (abs(slopes) <= FLAT * grain), 0, slopes)
     bold = region.bold & (values[0] > flat)
-    radius = where(bold, float(jnp.finfo(g.dtype).max) ** 0.5, radius)
+    radius = where(bold, widest(g), radius)
     values = where(concave, jnp.maximum(values - values[0], flat), where(values > flat, values, 0))
     least = jnp.maximum(jnp.max(divide(abs(slopes), radius) - values), 0)
     damping = repeat(_damp, MOST_ITERATIONS, (values, slopes, radius), least)
@@ -86,7 +86,7 @@ class Hessian(Quadratic):
 
     def step(self, matrix: Array, g: Array, free: Array, region: Region) -> Array:
         weights = where(free, divide(1, region.scale), 0)
-        held = outer(*[(~free).astype(g.dtype)] * 2) * jnp.eye(len(g), dtype=g.dtype)
+        held = (~free).astype(g.dtype)[None] * jnp.eye(len(g), dtype=g.dtype)
         scaled = weights[:, None] * matrix * weights[None] + held
         return weights * _step(scaled, g * weights, region.radius, region)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide
@@ -46,6 +47,11 @@ class Quadratic(Module):
     def update(self, matrix: Array, s: Array, y: Array) -> Array:
         """The matrix after a step s that changed the gradient by y."""
         return matrix
+
+
+def widest(like: Array) -> float:
+    """The radius that stands for none. Its square is in range."""
+    return float(jnp.finfo(like.dtype).max) ** 0.5 / 2
 
 
 def next_damping(damping: Array, length: Array, slope: Array, radius: Array) -> Array:

@@ -15,13 +15,15 @@ from conicjax.core.triangles import squares_overflow, triangle
 PASSES_AT_ONCE = 64
 
 
-def over_units(function: Callable[[Array], Any], like: Array) -> Any:
+def over_units(function: Callable[[Array], Any], like: Array, one_by_one: bool = False) -> Any:
     """The function of each unit vector, along a first axis."""
 
     def at(place: Array) -> Any:
         return function((places == place).astype(like.dtype))
 
     places = jnp.arange(like.size, dtype=jnp.int32)
+    if one_by_one:  # a callback need not allow vmap
+        return lax.map(at, places)
     if like.size <= PASSES_AT_ONCE:
         return jax.vmap(at)(places)
     return lax.map(at, places, batch_size=PASSES_AT_ONCE)
@@ -33,11 +35,15 @@ def forward_columns(function: Callable[[Array], tuple[Any, Any]], x: Array) -> t
     return over_units(push, x), aux
 
 
-def reverse_columns(function: Callable[[Array], tuple[Any, Any]], x: Array) -> tuple[Any, Any]:
+def reverse_columns(
+    function: Callable[[Array], tuple[Any, Any]], x: Array, one_by_one: bool
+) -> tuple[Any, Any]:
     """The same, by one pass back for each real number of the arrays."""
     arrays, pull, aux = jax.vjp(function, x, has_aux=True)
     layout = Layout.of(arrays)
-    rows = over_units(lambda unit: pull(layout.unflatten_gradient(unit))[0], layout.flatten(arrays))
+    rows = over_units(
+        lambda unit: pull(layout.unflatten_gradient(unit))[0], layout.flatten(arrays), one_by_one
+    )
     return layout.unflatten(rows.T), aux
 
 

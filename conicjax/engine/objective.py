@@ -1,23 +1,22 @@
-"""The user's function as a function of a flat vector, with its gradient."""
+"""The user's function as a function of a flat vector, with its derivatives."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.layout import Layout, PyTree, is_number_list
+from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import matmul
 from conicjax.core.method import MatrixKind, Method, Point, Spare
 from conicjax.engine import jacobians
-from conicjax.engine.options import Options
-from conicjax.engine.squares import Residuals, SumOfSquares, unwrap_partial
+from conicjax.engine.squares import Residuals
 from conicjax.jaxtools import errors
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.jaxprs import TracedFunction, trace
+from conicjax.jaxtools.jaxprs import TracedFunction
 from conicjax.jaxtools.module import Module, static
-from conicjax.jaxtools.partition import Partition
 
 # Within so many passes and operations, a whole Jacobian takes about as long as a gradient does.
 FEW_PASSES, DEAR = 8, 2**22
@@ -104,28 +103,23 @@ class Objective(Module):
         return method
 
     @property
+    def _pulls_back(self) -> bool:
+        """Whether the Jacobian is taken in reverse mode: where that is the only way, or shorter."""
+        assert self.num_residuals is not None
+        shorter = self.num_residuals < self.layout.size and not self.function.has_while_loop
+        return self.grad != "forward" and (self.function.has_custom_vjp or shorter)
+
+    @property
     def _passes(self) -> int:
-        """Of autodiff for the Jacobian: n forward or m back, whichever fun allows and is less."""
-        m, n = self.num_residuals, self.layout.size
-        assert m is not None
-        if self.grad == "forward":
-            return n
-        return (
-            m if self.function.has_custom_vjp else n if self.function.has_while_loop else min(m, n)
-        )
+        return (self.num_residuals or 0) if self._pulls_back else self.layout.size
 
     def evaluate(
         self, x: Array, needs: MatrixKind | None = None, spare: Spare | None = None
     ) -> Evaluation:
         """One evaluation. Under differences its gradient is zero, for the engine to fill in."""
         ways = {None: self._gradient, "jacobian": self._jacobian, "hessian": self._hessian}
-        try:
+        with _explained():
             outputs, g, make_matrix = ways[needs](x)
-        except ValueError as error:
-            for is_cause, remedy in _REMEDIES.items():
-                if is_cause(error):
-                    raise ValueError(f"fun cannot be differentiated: {remedy}") from error
-            raise
         point = Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype))
         if make_matrix is None:
             return Evaluation(point, outputs)
@@ -171,9 +165,10 @@ class Objective(Module):
             outputs, residuals = self.call_for_residuals(x)
             return residuals.parts, (outputs, residuals)
 
-        back = self.function.has_custom_vjp and self.grad != "forward"
-        back |= self._passes < x.size
-        return (jacobians.reverse_columns if back else jacobians.forward_columns)(parts, x)
+        with _explained():
+            if self._pulls_back:
+                return jacobians.reverse_columns(parts, x, one_by_one=self.function.calls_host)
+            return jacobians.forward_columns(parts, x)
 
     def _jacobian(self, x: Array) -> _Derivatives:
         def linearised() -> tuple[Outputs, Array, Array]:
@@ -205,71 +200,12 @@ _REMEDIES = {
 }
 
 
-def _pair(returned: Any, because: str, form: str) -> tuple[Any, Any]:
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise TypeError(f"With {because}, fun must return {form}.")
-    return returned[0], returned[1]
-
-
-def _scalar(value: Any, dtype: Any) -> Array:
-    if not isinstance(value, jax.Array | float | int) and not hasattr(value, "dtype"):
-        hint = " To return (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
-        raise TypeError(f"fun must return a real scalar, got a {type(value).__name__}.{hint}")
-    value = jnp.asarray(value)
-    if value.shape != ():
-        raise ValueError(
-            f"fun must return a real scalar, got an array of shape {value.shape}. "
-            "Reduce it first, as with jnp.sum, or if these are residuals, call least_squares."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError("fun must return a real scalar, got a complex one. Take its real part.")
-    own = jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type
-    return value.astype(value.dtype if own else dtype)
-
-
-def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
-    if layout.treedef.num_nodes == 1 and (isinstance(gradient, list) or is_number_list(gradient)):
-        gradient = jnp.asarray(gradient)
-    leaves, treedef = jax.tree.flatten(gradient)
-    shapes = tuple(jnp.shape(leaf) for leaf in leaves)
-    if treedef != layout.treedef or shapes != layout.shapes:
-        raise ValueError(
-            f"The gradient from grad= must be shaped like x0, {layout.treedef} with shapes "
-            f"{layout.shapes}. Got {treedef} with shapes {shapes}."
-        )
-    return layout.flatten_gradient(gradient)
-
-
-def trace_objective(fun_args: Partition, layout: Layout, options: Options) -> Objective:
-    """Trace a partition of (fun, args). Only the shapes and dtypes of its arrays are read."""
-
-    def call(x: PyTree, arrays: list[Array]) -> tuple[Outputs, Array | None, Residuals | None]:
-        fun, args = fun_args.replace(arrays=arrays).combine()
-        squares = isinstance(fun, SumOfSquares)
-        if squares and options.grad is True:
-            raise ValueError("grad=True does not fit a sum of squares, which returns no gradient.")
-        value, aux, gradient = (fun.residuals if squares else fun)(x, *args), None, None
-        if options.grad is True:
-            form = "((value, aux), gradient)" if options.has_aux else "(value, gradient)"
-            value, gradient = _pair(value, "grad=True", form)
-        elif callable(options.grad):
-            gradient = options.grad(x, *args)
-        if options.has_aux:
-            form = "(residuals, aux)" if squares else "(value, aux)"
-            value, aux = _pair(value, "has_aux=True", form)
-        residuals = fun.read(value) if squares else None
-        value = _scalar(value if residuals is None else residuals.cost(), layout.dtype)
-        flat = _flat_gradient(gradient, layout) if mode == "supplied" else None
-        return Outputs(value, aux), flat, residuals
-
-    mode = options.grad if isinstance(options.grad, str) else "supplied"
-    x = jax.eval_shape(lambda: layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
-    function = trace(call, x, fun_args.arrays)
-    return Objective(arrays=fun_args.arrays, function=function, layout=layout, grad=mode)
-
-
-def read_args(fun: Any, args: Any) -> tuple[Any, tuple[Any, ...]]:
-    """The pair (fun, args). As in SciPy, args that are not a tuple are one argument."""
-    if not callable(fun):
-        raise TypeError(f"fun must be callable, got {fun!r}.")
-    return unwrap_partial(fun), args if type(args) is tuple else (args,)
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        for is_cause, remedy in _REMEDIES.items():
+            if is_cause(error):
+                raise ValueError(f"fun cannot be differentiated: {remedy}") from error
+        raise

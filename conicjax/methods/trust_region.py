@@ -12,7 +12,7 @@ from jax import Array
 from conicjax.core.linalg import divide, root, sums
 from conicjax.core.method import MatrixKind, Method, Point, Setting, Spare, StepInfo
 from conicjax.core.triangles import norms
-from conicjax.curvature.quadratic import Quadratic, Region
+from conicjax.curvature.quadratic import Quadratic, Region, widest
 from conicjax.jaxtools.conditional import only_if, repeat
 from conicjax.jaxtools.module import select, static, where
 from conicjax.search.region import Candidate, Subproblem
@@ -24,8 +24,10 @@ MOST_GROWTH = 1e6
 # The most that a correction takes of the trial's length, and the least it restores of its promise.
 CORRECTION, RESTORED = 0.1, 0.9
 KEPT = 0.9  # of a variable's scale at each step, so that one steep place does not hold it for ever
+# Over |gᵢ|/√|f| at a start: a variable with a slope and next to no curvature must not go anywhere.
+LEAST_SCALE = 1e-4
 MOST_REJECTIONS = 60
-# Updates stand in for a matrix that is trusted only while each step leaves this share of its gain.
+# Unless the matrix is doubted, updates go on only while each promise is this share of the last.
 CLOSING = 0.05
 
 
@@ -38,10 +40,27 @@ class TrustState(NamedTuple):
     promise: Array  # the gain that the iterate's model expects of its step
     reach: Array  # the length of the step that is being corrected, or 0
     rejections: Array  # in a row
-    updated: Array  # the matrix has been, since it was last told
+    updated: Array  # the matrix is an update of the one last told
     doubted: Array  # the last step by a matrix as told did not do as promised
     renew: Array  # no update is to stand in for the next matrix
     starting: Array  # the next point told becomes the iterate
+
+
+class _Verdict(NamedTuple):
+    """On one trial."""
+
+    point: Point  # the iterate, if the trial was not finite
+    moved: Array  # it is the new iterate, as a step or as a start
+    accepted: Array
+    rejected: Array
+    spared: Array  # it came without a matrix
+    concave: Array  # along the step
+    correctable: Array
+    fall: Array
+    ratio: Array  # of the fall to the promise
+    length: Array
+    cut: Array  # the share of the step at which the parabola along it is lowest
+    rounding: Array
 
 
 class TrustRegion(Method[TrustState]):
@@ -78,72 +97,90 @@ class TrustRegion(Method[TrustState]):
     def tell_with(
         self, state: TrustState, point: Point, matrix: Array, setting: Setting
     ) -> tuple[TrustState, StepInfo]:
-        old, finite, searching = state.point, jnp.isfinite(point.f), ~state.starting
-        point, correcting = point._replace(f=where(finite, point.f, old.f)), state.reach > 0
-        s = where(finite, point.x, state.trial) - old.x
-        slope, end_slope, squared, rounding = sums(
-            old.g * s,
-            point.g * s,
-            (_positive(state.scale) * s) ** 2,
-            (setting.eps * self.model.stiffness(state.matrix) * old.x) ** 2,
-        )
-        rounding += setting.eps**2 * abs(old.f)
-        noise, fall, length = (
-            setting.replace(rounding=rounding).noise(old.f),
-            old.f - point.f,
-            root(squared),
-        )
+        seen = self._judge(state, point, setting)
+        new = self._move(state, seen, matrix)
+        new = self._propose(new, seen, matrix, setting)
+        spent = (state.promise <= seen.rounding) | (seen.length == 0)
+        spent |= new.rejections >= MOST_REJECTIONS
+        return new, StepInfo(stepped=seen.accepted, stalled=seen.rejected & spent)
+
+    def _rounding(self, point: Point, matrix: Array, eps: float) -> Array:
+        """The gain that the errors in x and g alone would show."""
+        return jnp.sum((eps * self.model.stiffness(matrix) * point.x) ** 2) + eps**2 * abs(point.f)
+
+    def _judge(self, state: TrustState, point: Point, setting: Setting) -> _Verdict:
+        old, finite = state.point, jnp.isfinite(point.f)
+        s, fall = point.x - old.x, old.f - where(finite, point.f, old.f)
+        slope, end_slope, squared = sums(old.g * s, point.g * s, (_positive(state.scale) * s) ** 2)
+        rounding = self._rounding(old, state.matrix, setting.eps)
+        noise = setting.replace(rounding=rounding).noise(old.f)
         # Where f is too coarse to show the gain, the slopes at the two ends do.
         blurred = finite & (abs(fall) <= noise) & (state.promise <= noise)
         fall = where(blurred, -(slope + end_slope) / 2, fall)
-        ratio = divide(fall, state.promise, state.promise > 0)
-        accepted = searching & (ratio > ACCEPTED)
-        rejected, moved = searching & ~accepted, accepted | (state.starting & finite)
-
-        spared = self.spare(state).holds(point.f) & finite
-        learned = only_if(
-            spared, lambda: self.model.update(state.matrix, s, point.g - old.g), matrix
+        ratio, searching = divide(fall, state.promise, state.promise > 0), ~state.starting
+        accepted, spared = ratio > ACCEPTED, self.spare(state).holds(point.f)
+        fresh = searching & finite & ~spared & (state.reach == 0)
+        return _Verdict(
+            point=select(finite, point, old),
+            moved=where(searching, accepted, finite),
+            accepted=searching & accepted,
+            rejected=searching & ~accepted,
+            spared=spared,
+            concave=searching & finite & (end_slope <= slope),
+            correctable=fresh & ~accepted & (state.promise > noise),
+            fall=fall,
+            ratio=ratio,
+            length=root(squared),
+            cut=where(finite, divide(slope, 2 * (slope + fall), otherwise=MOST_CUT), LEAST_CUT),
+            rounding=rounding,
         )
-        here, held = select(moved, (point, learned), (old, state.matrix))
-        scale = jnp.maximum(KEPT * state.scale, self.model.stiffness(learned))
-        scale = where(moved, scale, state.scale)
-        cut = where(finite, divide(slope, 2 * (slope + fall), otherwise=MOST_CUT), LEAST_CUT)
-        region_now = scale, _resize(state, ratio, length, cut), jnp.asarray(False)
+
+    def _move(self, state: TrustState, seen: _Verdict, matrix: Array) -> TrustState:
+        """The iterate, its model and its region after a trial."""
+        old, new = state.point, seen.point
+        matrix = only_if(
+            seen.spared,
+            lambda: self.model.update(state.matrix, new.x - old.x, new.g - old.g),
+            matrix,
+        )
+        scale = jnp.maximum(KEPT * state.scale, self.model.stiffness(matrix))
+        moved = state._replace(point=new, matrix=matrix, scale=scale, updated=seen.spared)
+        tested = seen.accepted & ~state.updated
+        return select(seen.moved, moved, state)._replace(
+            radius=_resize(state, seen),
+            rejections=where(seen.rejected, state.rejections + 1, 0),
+            doubted=where(tested, abs(seen.ratio - 1) > POOR, state.doubted),
+        )
+
+    def _propose(
+        self, state: TrustState, seen: _Verdict, matrix: Array, setting: Setting
+    ) -> TrustState:
+        """The next trial: the correction of a rejected one, or else a step from the iterate."""
+        here, usual = state.point, (state.scale, state.radius, jnp.asarray(False))
         scale, radius, bold = only_if(
-            state.starting, lambda: _first_region(here, scale, self.bold), region_now
+            state.starting, lambda: _first_region(here, state.scale, self.bold), usual
         )
-        grain = setting.eps * (norms(self.model.stiffness(held) * here.x) + root(abs(here.f)))
+        grain = root(self._rounding(here, state.matrix, setting.eps))
         region = Region(scale=_positive(scale), radius=radius, bold=bold, grain=grain)
-        own = Subproblem(self.model, here, held, region, setting.box)
-        correctable = rejected & finite & ~(correcting | spared) & (state.promise > noise)
+        own = Subproblem(self.model, here, state.matrix, region, setting.box)
         beside = own._replace(
-            centre=select(finite, point, old),
+            centre=seen.point,
             matrix=matrix,
-            region=region._replace(radius=CORRECTION * length),
+            region=region._replace(radius=CORRECTION * seen.length),
         )
-        needed = RESTORED * state.promise - fall
-        blank = Candidate(here.x, jnp.zeros_like(here.f)), correctable
+        needed = RESTORED * state.promise - seen.fall
+        blank = Candidate(here.x, jnp.zeros_like(here.f)), seen.correctable
         trial, corrects = repeat(_next_trial, 2, (own, beside, needed), blank)
-
-        doubted = where(accepted & ~state.updated, abs(ratio - 1) > POOR, state.doubted)
         closing = trial.gain < CLOSING * state.promise
-        rejections = where(rejected, state.rejections + 1, 0)
-        spent = (state.promise <= rounding) | (squared == 0) | (rejections >= MOST_REJECTIONS)
-        new = TrustState(
-            point=here,
-            matrix=held,
+        return state._replace(
             scale=scale,
             radius=radius,
             trial=trial.x,
             promise=where(corrects, state.promise, trial.gain),
-            reach=where(corrects, length, 0),
-            rejections=rejections,
-            updated=where(moved, spared, state.updated),
-            doubted=doubted,
-            renew=(searching & finite & (end_slope <= slope)) | ~(doubted | closing),
+            reach=where(corrects, seen.length, 0),
+            renew=seen.concave | ~(state.doubted | closing),
             starting=jnp.asarray(False),
         )
-        return new, StepInfo(stepped=accepted, stalled=rejected & spent)
 
     def stiffness(self, state: TrustState) -> Array | None:
         return self.model.stiffness(state.matrix)
@@ -172,25 +209,24 @@ def _first_region(point: Point, scale: Array, bold: bool) -> tuple[Array, Array,
     """The scale and radius at a start, and whether to be bold, as when x is 0."""
     x, f, g = point
     height = root(abs(f))
-    # A variable with a slope and next to no curvature would otherwise be sent arbitrarily far.
-    scale = jnp.maximum(scale, ACCEPTED * divide(abs(g), height))
+    scale = jnp.maximum(scale, LEAST_SCALE * divide(abs(g), height))
     size = norms(scale * x)
     guess = where(height > 0, height, norms(g / _positive(scale)))
     return scale, where(size > 0, size, _positive(guess)), (size == 0) | bold
 
 
-def _resize(state: TrustState, ratio: Array, length: Array, cut: Array) -> Array:
-    """The radius after a trial. `cut` is where the parabola along it is lowest."""
-    correcting, span = state.reach > 0, jnp.minimum(length, state.radius)
+def _resize(state: TrustState, seen: _Verdict) -> Array:
+    """The radius after a trial."""
+    ratio, correcting, span = seen.ratio, state.reach > 0, jnp.minimum(seen.length, state.radius)
     # The model's relative error grows about as the square of the length, unless it was corrected.
     growth = where(correcting, 0, root(POOR / (abs(1 - ratio) + MOST_GROWTH**-2)))
-    length = where(correcting, state.reach, length)
+    length = where(correcting, state.reach, seen.length)
     grown = jnp.maximum(state.radius, jnp.maximum(growth, 2) * length)
     # The trial that a correction follows has shrunk the radius already.
-    shrunk = where(correcting, state.radius, jnp.clip(cut, LEAST_CUT, MOST_CUT) * span)
+    shrunk = where(correcting, state.radius, jnp.clip(seen.cut, LEAST_CUT, MOST_CUT) * span)
     kept = where(correcting, length, state.radius)
     radius = where(ratio > GOOD, grown, where(ratio < POOR, shrunk, kept))
-    return jnp.minimum(radius, float(jnp.finfo(radius.dtype).max) ** 0.5)
+    return jnp.minimum(radius, widest(radius))
 
 
 def _next_trial(

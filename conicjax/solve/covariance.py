@@ -16,10 +16,11 @@ from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, root
 from conicjax.core.method import DENSE_LIMIT
 from conicjax.core.triangles import norms, solve_lower
 from conicjax.engine.jacobians import jacobian_factor, over_units
-from conicjax.engine.objective import Objective, read_args, trace_objective
+from conicjax.engine.objective import Objective
 from conicjax.engine.options import Options
 from conicjax.engine.result import Result
 from conicjax.engine.squares import SumOfSquares
+from conicjax.engine.trace import read_args, trace_objective
 from conicjax.jaxtools.module import select, where
 from conicjax.jaxtools.partition import Partition, filter_jit
 from conicjax.solve.sharding import call_replicated

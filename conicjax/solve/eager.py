@@ -22,7 +22,7 @@ from conicjax.engine.host_loop import (
     run_on_host,
 )
 from conicjax.engine.loop import goes_on
-from conicjax.engine.objective import Objective, trace_objective
+from conicjax.engine.objective import Objective
 from conicjax.engine.observers import is_observed
 from conicjax.engine.options import NO_LIMIT, Options
 from conicjax.engine.pace import (
@@ -38,6 +38,7 @@ from conicjax.engine.pace import (
     refuse_host_loop,
 )
 from conicjax.engine.result import Result, SolverState
+from conicjax.engine.trace import trace_objective
 from conicjax.jaxtools.light.function import Light, LightFunction
 from conicjax.jaxtools.once import once_per_type
 from conicjax.jaxtools.partition import Partition, call_partitioned

@@ -13,10 +13,10 @@ from conicjax.core.layout import Layout, PyTree, as_variables
 from conicjax.core.method import Method
 from conicjax.engine.engine import EngineState
 from conicjax.engine.loop import Loop, make_engine
-from conicjax.engine.objective import read_args, trace_objective
 from conicjax.engine.options import Options, read_options
 from conicjax.engine.pace import TRANSFORMED, refuse_host_loop
 from conicjax.engine.result import Result, SolverState, make_result
+from conicjax.engine.trace import read_args, trace_objective
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.partition import Partition, filter_jit
 from conicjax.jaxtools.tracing import is_eager

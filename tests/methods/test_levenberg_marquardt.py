@@ -167,6 +167,8 @@ def test_the_inverse_hessian_is_that_of_gauss_and_newton():
         (30, 3, {}, True),
         (10**6, 5, {}, True),
         (30, 3, {"bounds": (0, 1)}, True),
+        (100, 80, {}, True),
+        (10**4, 80, {}, False),
         (10**4, 10**4, {}, False),
         (10**7, 20, {}, False),
         (30, 3, {"grad": "differences"}, False),

@@ -153,12 +153,24 @@ def test_residuals_with_only_one_mode_of_autodiff():
         )[1]
 
     expected = cj.covariance(squares, cj.minimize(squares, START)).matrix
-    for own in (exp, looped):
+
+    @jax.custom_vjp
+    def on_host(v):
+        return jax.pure_callback(np.exp, v, v)
+
+    on_host.defvjp(
+        lambda v: (on_host(v),) * 2, lambda e, bar: (jax.pure_callback(np.multiply, e, e, bar),)
+    )
+
+    for own in (exp, looped, on_host):
         fun = cj.sum_of_squares(lambda p, own=own: p[0] * own(-p[1] * T) + p[2] - Y)
         result = cj.minimize(fun, START)
         assert isinstance(result.state.method, TrustRegion)
         np.testing.assert_allclose(result.x, EXPECTED, rtol=1e-7)
         np.testing.assert_allclose(cj.covariance(fun, result).matrix, expected, rtol=1e-6)
+        if own is not on_host:
+            matrix = cj.covariance(lambda p, fun=fun: fun(p), result).matrix
+            np.testing.assert_allclose(np.linalg.inv(matrix), jax.hessian(squares)(result.x))
 
 
 def test_differences_and_narrow_dtypes():
