@@ -20,7 +20,11 @@ def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues in rising order, their vectors in columns, and the size that is rounding."""
     vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
     least = float(jnp.finfo(matrix.dtype).tiny) ** 0.25
-    return values, vectors, jnp.maximum(FLAT * epsilon(matrix) * max_abs(values), least)
+    return (
+        values,
+        vectors,
+        jnp.maximum(FLAT * len(values) ** 0.5 * epsilon(matrix) * max_abs(values), least),
+    )
 
 
 def _damp(fixed: tuple[Array, Array, Array], damping: Array) -> tuple[Array, Array]:

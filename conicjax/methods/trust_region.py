@@ -20,7 +20,10 @@ from conicjax.search.region import Candidate, Subproblem
 # Shares of the promised gain: to accept a step, and to shrink or widen the region after it.
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
 LEAST_CUT, MOST_CUT = 0.1, 0.5  # the new radius after a poor trial, as a share of its length
-MOST_GROWTH = 1e6
+AIM, MOST_GROWTH = 0.03, 1e6  # a region grows as far as would give the model this relative error
+# The first radius is the size of x, or as little as this share of it if f is far larger than x
+# accounts for. Every scale is too small then, and a full step would flip signs and cross poles.
+WARY = 0.03
 # The most that a correction takes of the trial's length, and the least it restores of its promise.
 CORRECTION, RESTORED = 0.1, 0.9
 KEPT = 0.9  # of a variable's scale at each step, so that one steep place does not hold it for ever
@@ -211,6 +214,7 @@ def _first_region(point: Point, scale: Array, bold: bool) -> tuple[Array, Array,
     height = root(abs(f))
     scale = jnp.maximum(scale, LEAST_SCALE * divide(abs(g), height))
     size = norms(scale * x)
+    size *= jnp.clip(divide(2 * size, height, otherwise=1), WARY, 1)
     guess = where(height > 0, height, norms(g / _positive(scale)))
     return scale, where(size > 0, size, _positive(guess)), (size == 0) | bold
 
@@ -219,7 +223,7 @@ def _resize(state: TrustState, seen: _Verdict) -> Array:
     """The radius after a trial."""
     ratio, correcting, span = seen.ratio, state.reach > 0, jnp.minimum(seen.length, state.radius)
     # The model's relative error grows about as the square of the length, unless it was corrected.
-    growth = where(correcting, 0, root(POOR / (abs(1 - ratio) + MOST_GROWTH**-2)))
+    growth = where(correcting, 0, root(AIM / (abs(1 - ratio) + AIM * MOST_GROWTH**-2)))
     length = where(correcting, state.reach, seen.length)
     grown = jnp.maximum(state.radius, jnp.maximum(growth, 2) * length)
     # The trial that a correction follows has shrunk the radius already.

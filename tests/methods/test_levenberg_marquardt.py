@@ -40,7 +40,7 @@ def test_units_change_nothing(dtype, reach, seed):
 def test_a_linear_fit_takes_one_step_from_zero_and_two_from_nearby(n):
     rng = np.random.default_rng(n)
     matrix, b = rng.standard_normal((2 * n + 1, n)), 1e3 * rng.standard_normal(2 * n + 1)
-    for start, steps in ((0.0, 1), (1e-2, 2)):
+    for start, steps in ((0.0, 1), (1.0, 2)):
         result = fit(linear, np.full(n, start), matrix, b, gtol=1e-6)
         assert result.success and result.num_evals <= steps + 1
         np.testing.assert_allclose(result.x, np.linalg.lstsq(matrix, b)[0], rtol=1e-8)
@@ -108,7 +108,7 @@ def slow_line(x):
 @pytest.mark.parametrize("gtol", [None, 1e-7])
 def test_large_residuals_do_not_slow_it(residuals, x0, least, gtol):
     result = fit(residuals, x0, gtol=gtol)
-    assert result.success and result.num_evals <= 50
+    assert result.success and result.num_evals <= 80
     np.testing.assert_allclose(2 * result.value, least, rtol=1e-5)
 
 
@@ -201,3 +201,10 @@ def test_wrong_use(call, message):
 def test_a_singular_zero_beside_variables_that_one_step_solves():
     result = fit(lambda x: (x[0] - 5, x[1] ** 2, x[2] / (x[1] - x[0])), [2.0, 5.0, 1.0])
     assert result.status == cj.Status.CONVERGED and result.num_evals < 60
+
+
+def test_a_start_whose_height_is_far_too_low():
+    heights = np.geomspace(1, 1e4, 9)
+    fun = cj.sum_of_squares(lambda p, height: (p[0] / (p[1] + T) - height / (0.7 + T)) * T)
+    fits = cj.minimize_batch(fun, np.ones(2), (heights,), in_axes=(None, 0), loop="host")
+    np.testing.assert_allclose(fits.x[:, 1], 0.7, rtol=1e-6)

@@ -118,3 +118,10 @@ def test_wrong_use():
         solve(rosenbrock, np.zeros(10**6))
     with pytest.raises(ValueError, match="Hessian from autodiff"):
         solve(rosenbrock, np.zeros(2), grad="differences")
+
+
+def test_rounding_does_not_carry_x_along_many_flat_directions():
+    matrix = np.outer(np.arange(1.0, 401), np.arange(1.0, 201))
+    result = solve(lambda x: jnp.sum((matrix @ x - 1) ** 2), np.ones(200))
+    assert result.success
+    np.testing.assert_allclose(result.value, 400 * 399 / (2 * 801), rtol=1e-9)
