@@ -58,7 +58,7 @@ def inverse_hessian(result: Result) -> InverseHessian:
     """The method's estimate of the inverse Hessian at the end of a solve.
 
     It suits a warm start through `initial=`. It is accurate only along the directions that the
-    solve explored, so it is no substitute for `jax.hessian` in error bars.
+    solve explored, so take error bars from `covariance`.
     """
     if result.state is None or jnp.ndim(result.status):
         raise ValueError(
