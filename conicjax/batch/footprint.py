@@ -76,10 +76,10 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
         [True] * len(objective.layout.shapes) + mapped
     )
     hoisted = hoist_tracers(method, objective.layout)
+    passes = 1 if needs is None else objective.layout.size
     footprint = Footprint(
         objective=StaticLeaf(objective),
-        own=own * (1 if needs is None else objective.layout.size)
-        + sum(leaf.size for leaf in jax.tree.leaves(state)),
+        own=passes * own + sum(leaf.size for leaf in jax.tree.leaves(state)),
         shared=shared,
         shares_matrix=shares_matrix,
         iterates=needs is not None,

@@ -41,9 +41,8 @@ class Recipe(Module):
         # What concerns only the objective or the loop would keep recipes apart for nothing.
         grad = "differences" if objective.grad == "differences" else "reverse"
         options = options.replace(grad=grad, callback=None, progress=False, loop="auto")
-        method = objective.suit(method, cost).specialise(
-            layout.size, bounded
-        )  # so the cost drops out
+        # Once it is specialised, the cost drops out.
+        method = objective.suit(method, cost).specialise(layout.size, bounded)
         return cls(method=method, options=options, layout=layout, signature=objective.signature)
 
     def engine(self) -> Engine:

@@ -21,7 +21,7 @@ from conicjax.engine.options import Options
 from conicjax.engine.result import Result
 from conicjax.engine.squares import SumOfSquares
 from conicjax.engine.trace import read_args, trace_objective
-from conicjax.jaxtools.module import select, where
+from conicjax.jaxtools.module import where
 from conicjax.jaxtools.partition import Partition, filter_jit
 from conicjax.solve.sharding import call_replicated
 
@@ -94,18 +94,22 @@ def _covariance(
 ) -> Covariance:
     layout, (fun, args) = Layout.of(x), fun_args.combine()
     if not isinstance(fun, SumOfSquares):
-        fun_args = Partition.of((_value, (fun, args)), numbers=())
+        fun_args = Partition.of((_value, (fun, args, has_aux)), numbers=())
         has_aux = False
     objective = trace_objective(fun_args, layout, Options(has_aux=has_aux))
     estimate = functools.partial(_estimate, absolute=absolute)
     return call_replicated(estimate, objective, x, success, bounds)
 
 
-def _value(x: PyTree, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+def _value(x: PyTree, fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool) -> Any:
+    """What `fun` returns, less any aux or gradient."""
     value = fun(x, *args)
-    while isinstance(value, tuple) and len(value) == 2:  # with aux, a gradient, or both
+    while isinstance(value, tuple | list) and len(value) == 2:
+        like_x = jax.tree.map(jnp.shape, value[1]) == jax.tree.map(jnp.shape, x)
+        if not (has_aux or like_x or value[1] is None):
+            break
         value = value[0]
-    if jnp.ndim(jax.tree.leaves(value)[0]) or len(jax.tree.leaves(value)) > 1:
+    if list(map(jnp.ndim, jax.tree.leaves(value))) != [0]:
         raise ValueError(
             "fun must return a real scalar. If it returns residuals, pass sum_of_squares(fun)."
         )
@@ -153,9 +157,7 @@ def _estimate(
 
     spread = root(variance) * here.spread
     numbers = matmul(spread, spread.T), root(variance) * here.sizes
-    matrix, errors = select(
-        valid, numbers, jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), numbers)
-    )
+    matrix, errors = (where(valid, array, jnp.nan) for array in numbers)
     return Covariance(matrix=matrix, standard_error=layout.unflatten(errors), valid=valid)
 
 

@@ -59,7 +59,8 @@ def normal(p, y):
 def test_a_likelihood_in_closed_form():
     x0, expected = {"mean": 0.0, "sd": 2.0}, Y.std() / np.sqrt([25, 50])
     with_aux = errors_of(lambda p, y: (normal(p, y), y), x0, Y, has_aux=True)
-    for errors in (errors_of(normal, x0, Y), with_aux):
+    with_gradient = errors_of(jax.value_and_grad(normal), x0, Y, grad=True)
+    for errors in (errors_of(normal, x0, Y), with_aux, with_gradient):
         np.testing.assert_allclose(list(errors.standard_error.values()), expected, rtol=1e-6)
         np.testing.assert_allclose(errors.matrix, np.diag(expected**2), atol=1e-7)
 
@@ -147,8 +148,9 @@ def test_a_batch_under_vmap_and_a_derivative():
 
 def test_wrong_use():
     result = cj.minimize(squares, START)
-    with pytest.raises(ValueError, match=r"pass sum_of_squares\(fun\)"):
-        cj.covariance(decay, result)
+    for residuals in (decay, lambda p: (p[0], p[1])):
+        with pytest.raises(ValueError, match=r"pass sum_of_squares\(fun\)"):
+            cj.covariance(residuals, result)
     with pytest.raises(TypeError, match="what a solve returned"):
         cj.covariance(squares, result.x)
     with pytest.raises(ValueError, match="at most 20,000"):
