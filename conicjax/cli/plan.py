@@ -30,6 +30,7 @@ from conicjax.jaxtools.partition import Partition
 from conicjax.solve.covariance import covariance_at
 
 Bounds = tuple[np.ndarray, np.ndarray]
+_ERRORS_AT_ONCE = 32  # problems, each of which holds a Jacobian or Hessian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,11 +90,18 @@ class RunPlan:
         x0, varied = jax.tree.map(lambda rows: rows[0], self.inputs(np.zeros(1, int)))
         return x0, (varied,)
 
-    def standard_errors(self, x: Any, varied: Any, success: Any) -> tuple[Array, Array]:
-        """Those of one problem, and whether they are valid."""
+    @functools.cached_property
+    def standard_errors(self) -> Callable[..., tuple[Array, Array]]:
+        """From rows of x, of what varies and of success, to their errors and if those are valid."""
         absolute = self.config.standard_errors == "absolute"
-        errors = covariance_at(self.fun, x, success, (varied,), self.bounds, absolute=absolute)
-        return errors.standard_error, errors.valid
+        width = max(min(_ERRORS_AT_ONCE, _ERRORS_AT_ONCE**2 // self.variables.size**2), 1)
+
+        def one(row: tuple[Any, Any, Any]) -> tuple[Array, Array]:
+            x, varied, success = row
+            errors = covariance_at(self.fun, x, success, (varied,), self.bounds, absolute)
+            return errors.standard_error, errors.valid
+
+        return jax.jit(lambda *rows: jax.lax.map(one, rows, batch_size=width))
 
     def blamed(self) -> AbstractContextManager[None]:
         """Report an exception as a fault of the objective."""
@@ -185,7 +193,7 @@ def _rehearse(plan: RunPlan) -> None:
             jax.eval_shape(functools.partial(objective.evaluate, needs=kind), x0)
     if plan.config.standard_errors:
         with plan.code.blamed("standard_errors"):
-            jax.eval_shape(plan.standard_errors, x0, args[0], True)
+            jax.eval_shape(plan.standard_errors, *plan.inputs(np.zeros(1, int)), np.ones(1, bool))
 
 
 def make_plan(config: Config, folder: Path) -> RunPlan:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 import conicjax as cj
@@ -20,7 +19,6 @@ FIELDS = ("x", "value", "grad", "status", "success", "num_steps", "num_evals")
 # A history has a row for every step that the limits allow, so the loosest limits get none.
 MAX_HISTORY = 1_000_000
 _CHUNK_BYTES = 2**28
-_ERRORS_AT_ONCE = 32  # problems, each of which holds a Jacobian or Hessian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,17 +59,7 @@ def _solve_alone(plan: RunPlan, method: Method) -> Arrays:
     return {name: np.asarray(array)[None] for name, array in arrays.items()}
 
 
-def _error_columns(plan: RunPlan) -> Callable[..., Any] | None:
-    """The function from a chunk's x, its varied arguments and its success to its errors."""
-    if not plan.config.standard_errors:
-        return None
-    width = max(min(_ERRORS_AT_ONCE, _ERRORS_AT_ONCE**2 // plan.variables.size**2), 1)
-    return jax.jit(
-        lambda *rows: jax.lax.map(lambda row: plan.standard_errors(*row), rows, batch_size=width)
-    )
-
-
-def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int, errors: Any) -> Arrays:
+def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int) -> Arrays:
     # The last chunk is filled up with copies of the last problem.
     x0, varied = plan.inputs(np.minimum(np.arange(first, first + size), plan.problems - 1))
     if plan.problems == 1:
@@ -79,8 +67,8 @@ def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int, errors: A
     else:
         result = cj.minimize_batch(plan.fun, x0, (varied,), method, **_options(plan, size))
         arrays = {"x0": x0} | {name: getattr(result, name) for name in FIELDS}
-    if errors is not None:
-        columns = errors(arrays["x"], varied, arrays["success"])
+    if plan.config.standard_errors:
+        columns = plan.standard_errors(arrays["x"], varied, arrays["success"])
         arrays["standard_error"], arrays["errors_valid"] = columns
     return {name: np.asarray(array)[: plan.problems - first] for name, array in arrays.items()}
 
@@ -89,7 +77,7 @@ def solve_all(plan: RunPlan, folder: Folder, advance: Callable[[int, bool], None
     """The results with their axes. `advance` hears each chunk's size, and if it was saved."""
     chunks, total = Chunks.of(plan), math.prod(plan.config.shape)
     results: Arrays = {}
-    done, errors = 0, _error_columns(plan)
+    done = 0
     # The compiler is deaf to Ctrl-C, so this thread only waits for it.
     worker = ThreadPoolExecutor(1)
     for setting, method in enumerate(plan.methods):
@@ -99,8 +87,7 @@ def solve_all(plan: RunPlan, folder: Folder, advance: Callable[[int, bool], None
             if chunk is None:
                 with plan.blamed():
                     first = index * chunks.size
-                    job = worker.submit(_solve_chunk, plan, method, first, chunks.size, errors)
-                    chunk = job.result()
+                    chunk = worker.submit(_solve_chunk, plan, method, first, chunks.size).result()
                 folder.save(name, chunk)
             size = len(chunk["value"])
             for field, rows in chunk.items():
