@@ -69,7 +69,7 @@ def _solve_chunk(plan: RunPlan, method: Method, first: int, size: int) -> Arrays
         arrays = {"x0": x0} | {name: getattr(result, name) for name in FIELDS}
     if plan.config.standard_errors:
         columns = plan.standard_errors(arrays["x"], varied, arrays["success"])
-        arrays["standard_error"], arrays["errors_valid"] = columns
+        arrays["standard_error"], arrays["errors_valid"] = map(np.asarray, columns)
     return {name: np.asarray(array)[: plan.problems - first] for name, array in arrays.items()}
 
 

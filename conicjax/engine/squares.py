@@ -11,10 +11,12 @@ from jax import Array
 
 from conicjax.core.checks import check_choice, check_number
 from conicjax.core.layout import PyTree
-from conicjax.core.linalg import divide, root
+from conicjax.core.linalg import divide, epsilon, root
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Partition
 from conicjax.models.losses import LOSSES, derivative
+
+_CANCELLED = 16  # roundings
 
 
 class Residuals(Module):
@@ -52,7 +54,9 @@ class Residuals(Module):
                 z, slope = self._z(r), derivative(LOSSES[self.loss])
                 along = across = root(slope(z))
                 if curved:
-                    along = root(slope(z) + 2 * z * derivative(slope)(z))
+                    # Huber's cancels to rounding, to which XLA may give both signs at once.
+                    bend = slope(z) + 2 * z * derivative(slope)(z)
+                    along = root(jnp.where(bend > _CANCELLED * epsilon(z) * slope(z), bend, 0))
             if curved and jnp.iscomplexobj(r):
                 v = v * jnp.broadcast_to(divide(r.conj(), abs(r).astype(r.dtype), None, 1), v.shape)
             halves = [(v.real, along), (v.imag, across)] if jnp.iscomplexobj(r) else [(v, along)]
