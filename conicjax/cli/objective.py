@@ -46,12 +46,11 @@ def _arguments(config: Config, keywords: Keywords) -> tuple[dict[str, Any], dict
 
 def _own(config: Config, code: UserCode) -> ConfiguredObjective:
     function = code.find_function(config.objective_key, config.reference)
-    squares = isinstance(function, SumOfSquares)
-    if squares and config.residuals is not None:
-        raise ConfigError("residuals", "This is a sum of squares already. Name it as problem.")
-    if squares or config.residuals is not None:
+    if config.residuals is not None:
+        if isinstance(function, SumOfSquares):
+            raise ConfigError("residuals", "This is a sum of squares already. Name it as problem.")
         given = config.model_dump(include={"loss", "loss_scale"}, exclude_none=True)
-        function = function if squares else sum_of_squares(function, **given)
+        function = sum_of_squares(function, **given)
     inner = function.residuals if isinstance(function, SumOfSquares) else function
     keywords = Keywords(inner, config.reference, skip=1)
     parameters, grid = _arguments(config, keywords)
