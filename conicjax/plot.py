@@ -8,10 +8,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from conicjax.core.array_likes import as_data
 from conicjax.core.checks import check_choice
+from conicjax.core.passive import restored, with_passives
 from conicjax.engine.history import History
 from conicjax.engine.result import Result
-from conicjax.engine.trace import read_args
+from conicjax.inputs.call import with_args
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +55,7 @@ def _histories(solves: Solves) -> dict[str, History]:
         if history.value.ndim != 1:
             raise ValueError(_ONE_SOLVE)
         rows = slice(int(np.argmax(history.num_evals)) + 1)
+        history = with_passives(history)
         histories[name] = jax.tree.map(lambda leaf, rows=rows: np.asarray(leaf)[rows], history)
     if not histories:
         raise ValueError("There is no solve to plot.")
@@ -136,7 +139,6 @@ def path(
         solves: the result of a solve with `history=True`, or a mapping from names to several.
         limits: `((left, right), (bottom, top))`. By default the paths fill the picture.
     """
-    fun, args = read_args(fun, args)
     histories = _histories(solves)
     lines = {}
     for name, history in histories.items():
@@ -148,14 +150,17 @@ def path(
     flat, unflatten = ravel_pytree(start)
     ax = _axes(ax)
 
-    def value(x: jax.Array) -> jax.Array:
-        return jax.tree.leaves(fun(unflatten(x), *args))[0]  # the first leaf, in case of has_aux
+    def evaluate(fun: Callable[..., Any], args: tuple[Any, ...]) -> jax.Array:
+        def value(x: jax.Array) -> jax.Array:
+            return jax.tree.leaves(fun(restored(unflatten(x)), *args))[0]  # in case of has_aux
+
+        # Row by row, so that an objective with much data needs little memory.
+        return jax.lax.map(jax.vmap(value), points)
 
     frame = _frame(np.hstack(list(lines.values())).T) if limits is None else limits
     across, up = (np.linspace(low, high, 150) for low, high in frame)
     points = np.stack(np.meshgrid(across, up), axis=-1).astype(flat.dtype)
-    # Row by row, so that an objective with much data needs little memory.
-    heights = np.ma.masked_invalid(np.asarray(jax.lax.map(jax.vmap(value), points), float))
+    heights = np.ma.masked_invalid(np.asarray(with_args(evaluate, fun, args), float))
     if heights.count():
         # Quantiles suit any scale of f, and crowding the low ones draws out the valley.
         levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.05, 0.98, 14) ** 2))
@@ -191,7 +196,6 @@ def fit(
         y: the data.
         sigma: their errors, to draw as bars.
     """
-    model, args = read_args(model, args)
     if isinstance(result, Result) and np.ndim(result.status):
         raise ValueError(_ONE_SOLVE)
     x, t, y = result.x if isinstance(result, Result) else result, np.asarray(t), np.asarray(y)
@@ -200,7 +204,12 @@ def fit(
             f"t and y must be real vectors of one length, got {t.shape} and {y.shape}."
         )
     fine = np.union1d(np.linspace(np.nanmin(t), np.nanmax(t), 400), t)
-    curve, fitted = (np.asarray(model(x, jax.numpy.asarray(at), *args)) for at in (fine, t))
+
+    def evaluate(model: Callable[..., Any], args: tuple[Any, ...]) -> list[np.ndarray]:
+        places = (jax.numpy.asarray(as_data("t", at)) for at in (fine, t))
+        return [np.asarray(model(x, at, *args)) for at in places]
+
+    curve, fitted = with_args(evaluate, model, args)
     ax = _axes(ax)
     strip = ax.inset_axes((0, -0.34, 1, 0.3), sharex=ax)
     for axes, heights in ((ax, y), (strip, y - fitted)):

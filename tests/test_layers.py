@@ -17,6 +17,7 @@ LAYERS = [
     "search",
     "methods",
     "engine",
+    "inputs",
     "autodiff",
     "solve",
     "batch",

@@ -1,21 +1,25 @@
 """Tracing a batch's objective, and sizing its lanes by what one problem holds."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 
-from conicjax.batch.problem_batch import ProblemBatch, SolveInputs, is_mapped
+from conicjax.batch.problem_batch import ProblemBatch, SolveInputs, described, is_mapped
 from conicjax.batch.progress import ProgressMeter
 from conicjax.core.layout import Layout
+from conicjax.core.memory import check_room
 from conicjax.core.operator import TracedOperator, hoist_tracers
+from conicjax.engine.engine import Summary
 from conicjax.engine.pace import Pace
-from conicjax.engine.trace import trace_objective
+from conicjax.engine.trace import on_program_of, trace_objective
 from conicjax.jaxtools import kernel
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import StaticLeaf
+from conicjax.jaxtools.watch import Latest
 
 # The most lanes, and the most numbers that they hold together. On a CPU, 128 to 256 lanes measure
 # alike, and 2**18 numbers are twice a core's cache. An accelerator's figures are not measured: they
@@ -51,7 +55,8 @@ class Footprint(Module):
 
 def trace_batch(batch: ProblemBatch) -> tuple[ProblemBatch, Footprint]:
     """The batch with its objective traced, and what that showed. Nothing is compiled or run."""
-    footprint, _ = _measure.eval_shape(batch)
+    first, _ = _first_measure.eval_shape(batch)
+    footprint = first.latest.get(functools.partial(_renewed, batch))
     objective, (fun_args, x0, method, options) = footprint.objective.leaf, batch.problem
     # The user's functions go no further, so that no later cache holds what they closed over.
     # The meter counts problems, in place of the lines that each solve would print.
@@ -64,13 +69,31 @@ def trace_batch(batch: ProblemBatch) -> tuple[ProblemBatch, Footprint]:
     return batch.replace(problem=problem, objective=objective), footprint
 
 
+class _Measured(Module):
+    latest: Latest[Footprint] = static()
+
+
 @ClosureJit
+def _first_measure(batch: ProblemBatch) -> tuple[_Measured, object]:
+    footprint, closed_over = _measure(batch)
+    return _Measured(latest=Latest(footprint)), closed_over
+
+
+def _renewed(batch: ProblemBatch, old: Footprint) -> tuple[Footprint, object]:
+    """The footprint once the user's data have changed."""
+    new, _ = ClosureJit(_measure).eval_shape(batch)
+    if (same := on_program_of(old.objective.leaf, new.objective.leaf)) is not None:
+        new = new.replace(objective=StaticLeaf(same), meter=old.meter, pace=old.pace)
+    return new, new.objective.leaf
+
+
 def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
     slot = jnp.int32(0)
     fun_args, x0, method, options = batch.at(slot)
     objective = trace_objective(fun_args, Layout.of(x0), options).replace(arrays=[])
     traced = batch.replace(objective=objective)
     state, needs = traced.start(slot), traced.loop(slot).engine.method.needs
+    _check_results(batch, state.summary)
     mapped = list(map(is_mapped, batch.problem.fun_args.arrays))
     own, shared, shares_matrix = objective.function.data_flow(
         [True] * len(objective.layout.shapes) + mapped
@@ -90,6 +113,14 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
     )
     # As results, any tracers that the user's functions closed over keep this from being cached.
     return footprint, (objective.function.consts, hoisted)
+
+
+def _check_results(batch: ProblemBatch, summary: Summary) -> None:
+    each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(summary))
+    what, remedy = described(batch.shape), "Solve them in parts."
+    if summary.history is not None:
+        what, remedy = f"{what}, with history=True,", "Lower max_steps, or solve them in parts."
+    check_room(what, math.prod(batch.shape), "results", each, remedy)
 
 
 def _is_hoisted(node: object) -> bool:

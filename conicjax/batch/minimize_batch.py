@@ -10,14 +10,15 @@ from jax.sharding import Mesh
 from conicjax.batch.problem_batch import Mapped, ProblemBatch, SolveInputs, is_mapped, map_mapped
 from conicjax.batch.schedule import solve_batch
 from conicjax.batch.varying import AxisMarker
-from conicjax.core.box import read_bounds
-from conicjax.core.layout import PyTree, as_variables, is_number_list
+from conicjax.core.array_likes import is_array_like, is_number_list
+from conicjax.core.checks import warn_caller
+from conicjax.core.layout import PyTree
 from conicjax.core.method import Method
 from conicjax.engine.options import read_options
 from conicjax.engine.result import Result
-from conicjax.engine.trace import read_args
+from conicjax.inputs.call import Inputs, with_inputs
 from conicjax.jaxtools.partition import Partition, call_partitioned
-from conicjax.methods import resolve
+from conicjax.jaxtools.watch import blaming_inputs
 
 
 def minimize_batch(
@@ -58,36 +59,51 @@ def minimize_batch(
     >>> cj.minimize_batch(fun, 0.0, (np.arange(1.0, 4.0),), in_axes=(None, 0)).x.round(4).tolist()
     [1.0, 2.0, 3.0]
     """
-    fun, args = read_args(fun, args)
-    (x0, *marked), size = _mark_inputs((as_variables(x0), *args), in_axes)
-    shape = None if size is None else (size,)
-    return solve_marked((fun, tuple(marked)), x0, resolve(method), options, shape, lanes, mesh)
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+
+    def solve(inputs: Inputs) -> Result:
+        fun, args = inputs.fun_args
+        with blaming_inputs():
+            (x0, *marked), size = _mark_inputs((inputs.x0, *args), in_axes)
+        shape = None if size is None else (size,)
+        result = solve_marked(
+            inputs._replace(fun_args=(fun, tuple(marked)), x0=x0), shape, lanes, mesh
+        )
+        if not isinstance(in_axes, tuple):
+            _warn_of_shared(args, in_axes, size)
+        return result
+
+    named = in_axes[1:] if isinstance(in_axes, tuple) else ()
+    mapped = [position for position, axes in enumerate(named) if jax.tree.leaves(axes)]
+    return with_inputs(solve, fun, x0, args, method, read_options(**options), mapped)
+
+
+def _warn_of_shared(args: tuple[Any, ...], axis: int, size: int | None) -> None:
+    """A Series that `fun` takes as it is is shared, where an array of its shape would not be."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if is_array_like(leaf) and size in np.shape(leaf)[axis:][:1]:
+            warn_caller(
+                f"args{jax.tree_util.keystr(path)}, a {type(leaf).__name__}, is shared by all "
+                f"{size} problems, though it has as many rows. Say which is meant by an entry in "
+                "in_axes for each argument: 0 for a row each, or None to share it."
+            )
 
 
 def solve_marked(
-    fun_args: PyTree,
-    x0: PyTree,
-    method: Method,
-    given: dict[str, Any],
-    shape: tuple[int, ...] | None,
-    lanes: int | None,
-    mesh: Mesh | None,
+    inputs: Inputs, shape: tuple[int, ...] | None, lanes: int | None, mesh: Mesh | None
 ) -> Result:
     """Solve the problems whose (fun, args), start and method hold `Mapped` arrays."""
-    options = read_options(**given)
-    ranks = jax.tree.map(
-        lambda leaf: leaf.array.ndim - 1 if is_mapped(leaf) else np.ndim(leaf),
-        x0,
-        is_leaf=is_mapped,
-    )
+    fun_args, x0, method, _ = inputs
+    like = map_mapped(lambda mapped: np.broadcast_to(0.0, mapped.shape), x0)
     marker = AxisMarker(shape)
-    options = marker.options(options.replace(bounds=read_bounds(options.bounds, ranks)), ranks)
+    options = marker.options(inputs.bounded(like), jax.tree.map(np.ndim, like))
     method = marker.method(method)
     if (shape := marker.shape) is None:
-        raise ValueError(
-            "Nothing differs between the problems: in_axes selects no axis of x0 or args. "
-            "For one problem, call minimize."
-        )
+        with blaming_inputs():
+            raise ValueError(
+                "Nothing differs between the problems: in_axes selects no axis of x0 or args. "
+                "For one problem, call minimize."
+            )
     nodes = jax.tree.leaves(fun_args, is_leaf=is_mapped)
 
     def solve(partition: Partition) -> Result:
@@ -126,7 +142,6 @@ def _mark_inputs(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[Any, ...]
             lambda rest, leaf: mark(path + rest, int(axis), leaf), subtree, is_leaf=is_number_list
         )
 
-    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     try:
         jax.tree.map(lambda *_: None, in_axes, inputs, is_leaf=_is_none)
     except ValueError as error:

@@ -18,6 +18,12 @@ from conicjax.engine.options import Options
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Partition
 
+MAX_PROBLEMS = 2**30 - 1  # their numbers, with padding, must fit an int32
+
+
+def described(shape: tuple[int, ...]) -> str:
+    return f"The grid of shape {shape}" if len(shape) > 1 else "The batch or grid"
+
 
 class Mapped(Module):
     """An array that differs between problems. It stands where one problem's value would."""
@@ -25,6 +31,11 @@ class Mapped(Module):
     array: Any
     # For each axis of the batch, the array's axis that runs along it, or None.
     axes: tuple[int | None, ...] = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one problem's value."""
+        return tuple(n for axis, n in enumerate(np.shape(self.array)) if axis not in self.axes)
 
     def at(self, coordinates: list[Array]) -> Array:
         array = jnp.asarray(self.array)
@@ -78,8 +89,11 @@ class ProblemBatch(Module):
     @classmethod
     def of(cls, problem: SolveInputs, shape: tuple[int, ...]) -> Self:
         size = math.prod(shape)
-        if size >= 2**30:
-            raise ValueError(f"{size:,} problems are too many for one call. Solve them in parts.")
+        if size > MAX_PROBLEMS:
+            raise ValueError(
+                f"{described(shape)} asks for {size:,} problems, and the limit for one call is "
+                f"{MAX_PROBLEMS:,}. Solve them in parts."
+            )
         return cls(problem=problem, shape=shape, size=size)
 
     @property

@@ -21,12 +21,14 @@ from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.placement import devices_of
 from conicjax.jaxtools.tracing import is_eager
+from conicjax.jaxtools.watch import Version, current_version
 
 
 def solve_sharded(batch: ProblemBatch, lanes: int | None, mesh: Mesh | None) -> Result:
     if not (is_eager(batch) and batch.size):
         return _traced_stage(batch, None, stage=_whole, lanes=lanes, mesh=mesh)
-    stage = functools.partial(_eager_stage, batch, lanes=lanes, mesh=mesh)
+    version = current_version()
+    stage = functools.partial(_eager_stage, batch, lanes=lanes, mesh=mesh, version=version)
     carry = in_slices(
         lambda carry, turns: stage(turns, carry, stage=_advance), stage(None, stage=_begin), Pace()
     )
@@ -40,6 +42,7 @@ def _run_stage(
     stage: Callable[..., Any],
     lanes: int | None,
     mesh: Mesh | None,
+    version: Version = (),  # only to key a cache
 ) -> Any:
     """`stage` on each device's share, and on its `own` row of what the stage before returned."""
     device = next(iter(devices_of(batch))) if mesh is None else mesh.devices.flat[0]
@@ -57,7 +60,7 @@ def _run_stage(
     )
 
 
-_traced_stage, _eager_stage = ClosureJit(_run_stage), Interruptible(_run_stage)
+_traced_stage, _eager_stage = ClosureJit(_run_stage, watched=True), Interruptible(_run_stage)
 
 
 def _whole(share: Share, shape: tuple[int, ...], _: None) -> Result:

@@ -1,6 +1,7 @@
 """`sweep`: one solve for each point of a grid of parameters."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Container, Mapping
 from typing import Any
@@ -11,14 +12,16 @@ from jax.sharding import Mesh
 
 from conicjax.batch.minimize_batch import solve_marked
 from conicjax.batch.problem_batch import Mapped, is_mapped
-from conicjax.batch.varying import as_array
+from conicjax.batch.varying import stacked
+from conicjax.core.array_likes import as_data, as_real
 from conicjax.core.checks import check_number, unknown
-from conicjax.core.layout import PyTree, as_variables
+from conicjax.core.layout import PyTree
 from conicjax.core.method import Method
 from conicjax.core.operator import ArrayOperator, Operator
+from conicjax.engine.options import read_options
 from conicjax.engine.result import Result
 from conicjax.engine.squares import SumOfSquares
-from conicjax.engine.trace import read_args
+from conicjax.inputs.call import Inputs, with_inputs
 from conicjax.jaxtools.partition import Partition, StaticLeaf
 from conicjax.methods import METHODS, resolve
 
@@ -62,9 +65,8 @@ def sweep(
     >>> cj.sweep(fun, 0.0, {"a": [1.0, 2.0], "b": [1.0, 3.0, 5.0]}).x.round(4).tolist()
     [[1.0, 3.0, 5.0], [2.0, 6.0, 10.0]]
     """
-    fun, args = read_args(fun, args)
-    own = _read_grid("grid", grid)
-    methods = _read_grid("method_grid", {} if method_grid is None else method_grid)
+    own = _read_grid("grid", grid, as_data)
+    methods = _read_grid("method_grid", {} if method_grid is None else method_grid, as_real)
     axes = [*own.values(), *methods.values()]
     if not axes:
         raise ValueError("grid and method_grid are both empty. For one problem, call minimize.")
@@ -75,15 +77,19 @@ def sweep(
 
     point = {key: along(axis, values) for axis, (key, values) in enumerate(own.items())}
     swept = {key: along(axis, methods[key]) for axis, key in enumerate(methods, len(own))}
-    if callable(options.get("grad")):
-        options["grad"] = _Gradient(StaticLeaf(options["grad"]))
     shape = tuple(len(jax.tree.leaves(values)[0]) for values in axes)
-    fun_args: tuple[Any, Any] = (_call, (fun, args, point))
-    if isinstance(fun, SumOfSquares):
-        fun_args = (fun.replace(residuals=_call), (fun.residuals, args, point))
-    return solve_marked(
-        fun_args, as_variables(x0), _vary(method, swept), options, shape, lanes, mesh
-    )
+
+    def solve(inputs: Inputs) -> Result:
+        (fun, args), options = inputs.fun_args, inputs.options
+        if callable(options.grad):
+            options = options.replace(grad=_Gradient(StaticLeaf(options.grad)))
+        fun_args: tuple[Any, Any] = (_call, (fun, args, point))
+        if isinstance(fun, SumOfSquares):
+            fun_args = (fun.replace(residuals=_call), (fun.residuals, args, point))
+        varied = _vary(method if isinstance(method, str) else inputs.method, swept)
+        return solve_marked(Inputs(fun_args, inputs.x0, varied, options), shape, lanes, mesh)
+
+    return with_inputs(solve, fun, x0, args, method, read_options(**options))
 
 
 def _call(x: PyTree, fun: Callable[..., Any], args: tuple[Any, ...], point: dict[str, Any]) -> Any:
@@ -100,12 +106,13 @@ class _Gradient:
         return _call(x, self.gradient.leaf, args, point)
 
 
-def _read_grid(name: str, grid: Any) -> dict[str, PyTree]:
+def _read_grid(name: str, grid: Any, convert: Callable[[str, Any], Any]) -> dict[str, PyTree]:
     if not isinstance(grid, Mapping) or not all(isinstance(key, str) for key in grid):
         raise TypeError(f"{name} must be a dict from names to their values, got {grid!r}.")
     read = {}
     for key, given in grid.items():
-        values = jax.tree.map(as_array, given, is_leaf=lambda node: as_array(node) is not node)
+        values = jax.tree.map(stacked, given, is_leaf=lambda node: stacked(node) is not node)
+        values = jax.tree.map(functools.partial(convert, f"{name}[{key!r}]"), values)
         partition = Partition.of(values)
         lengths = {np.shape(array)[:1] for array in partition.arrays}
         if any(partition.static_leaves) or len(lengths) != 1 or () in lengths:

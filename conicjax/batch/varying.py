@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from conicjax.batch.problem_batch import Mapped, is_mapped
-from conicjax.core.layout import PyTree, is_number_list
+from conicjax.core.array_likes import is_number_list
+from conicjax.core.layout import PyTree
 from conicjax.core.method import Method
 from conicjax.core.operator import Operator
 from conicjax.engine.options import Options
@@ -51,7 +52,7 @@ class AxisMarker:
 
     def options(self, options: Options, ranks: PyTree) -> Options:
         """`ranks` holds the rank of each leaf of one problem's x0."""
-        marked = {name: self.mark(name, as_array(getattr(options, name))) for name in _NUMERIC}
+        marked = {name: self.mark(name, stacked(getattr(options, name))) for name in _NUMERIC}
         if options.bounds is not None:
             marked["bounds"] = tuple(
                 jax.tree.map(lambda bound, rank: self.mark("A bound", bound, rank), side, ranks)
@@ -72,9 +73,9 @@ class AxisMarker:
         )
 
 
-def as_array(value: Any) -> Any:
-    """A list, tuple or range of numbers or arrays as one array. Anything else as it is."""
-    if isinstance(value, range) or is_number_list(value):
+def stacked(value: Any) -> Any:
+    """A list or tuple of numbers or arrays as one array. Anything else as it is."""
+    if is_number_list(value):
         return np.asarray(value)
     if type(value) in (list, tuple) and all(map(_is_numeric, value)):
         return jnp.asarray(value) if any(map(is_traced, value)) else np.asarray(value)

@@ -12,6 +12,7 @@ from conicjax.cli.config.keywords import Keywords, list_to_array
 from conicjax.cli.config.schema import Config
 from conicjax.cli.errors import ConfigError
 from conicjax.cli.user_code import UserCode
+from conicjax.core.passive import restored
 
 
 class FitCurve(NamedTuple):
@@ -36,7 +37,7 @@ def load_curve(config: Config, code: UserCode, x0: Any) -> FitCurve | None:
     fixed = {name: list_to_array(v) for name, v in config.parameters.items() if name in known}
     model = functools.partial(function, **fixed)
     with code.blamed("output.curve"):
-        shape = jnp.shape(model(jax.tree.map(jnp.asarray, x0), jnp.asarray(pair[0])))
+        shape = jnp.shape(model(restored(jax.tree.map(jnp.asarray, x0)), jnp.asarray(pair[0])))
     if shape != pair[0].shape:
         raise ConfigError("output.curve", f"Expected a value for each t, got shape {shape}.")
     return FitCurve(model, *pair)

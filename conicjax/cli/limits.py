@@ -1,29 +1,13 @@
 """Refusing a run that cannot fit, from its counts alone."""
 
-import contextlib
 import math
-import os
-from pathlib import Path
 
 from conicjax.cli.config.schema import Config
 from conicjax.cli.errors import ConfigError
+from conicjax.core.memory import SHARE, machine_memory
 
 # Each setting of a method is built, and run as a batch of its own.
 MAX_SETTINGS = 10_000
-_ASSUMED_MEMORY = 8 * 2**30  # where the system does not say
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def machine_memory() -> int:
-    """The bytes of memory on this machine, or in this container."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = _ASSUMED_MEMORY
-    for file in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            memory = min(memory, int(Path(file).read_text()))
-    return memory
 
 
 def check_fits(config: Config, n: int) -> None:
@@ -39,7 +23,7 @@ def check_fits(config: Config, n: int) -> None:
         )
     memory, problems = machine_memory(), math.prod(config.shape)
     row = 8 * ((4 if config.standard_errors else 3) * n + 5)  # x0, x, g, any errors, five numbers
-    if problems > (limit := memory // 4 // row):
+    if problems > (limit := memory // SHARE // row):
         key = "grid" if config.grid else "starts" if config.starts else "problem"
         raise ConfigError(
             key,

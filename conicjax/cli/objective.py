@@ -15,6 +15,7 @@ from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
 from conicjax.cli.limits import check_fits
 from conicjax.cli.user_code import UserCode
+from conicjax.core.array_likes import is_too_wide
 from conicjax.core.checks import unknown
 from conicjax.engine.squares import SumOfSquares, around, sum_of_squares
 from conicjax.problems import PROBLEMS
@@ -44,6 +45,18 @@ def _arguments(config: Config, keywords: Keywords) -> tuple[dict[str, Any], dict
     return parameters, grid
 
 
+def _parameter(name: str, value: Any) -> Any:
+    if not isinstance(array := list_to_array(value), np.ndarray):
+        return value
+    if is_too_wide(array):
+        raise ConfigError(
+            f"parameters.{name}",
+            "These integers do not fit the 32 bits of a float32 run. Set dtype = 'float64', or "
+            "subtract an offset, such as the first timestamp.",
+        )
+    return jnp.asarray(value)
+
+
 def _own(config: Config, code: UserCode) -> ConfiguredObjective:
     function = code.find_function(config.objective_key, config.reference)
     if config.residuals is not None:
@@ -55,10 +68,7 @@ def _own(config: Config, code: UserCode) -> ConfiguredObjective:
     keywords = Keywords(inner, config.reference, skip=1)
     parameters, grid = _arguments(config, keywords)
     config = config.model_copy(update={"parameters": parameters, "grid": grid})
-    fixed = {
-        name: jnp.asarray(value) if isinstance(list_to_array(value), np.ndarray) else value
-        for name, value in parameters.items()
-    }
+    fixed = {name: _parameter(name, value) for name, value in parameters.items()}
     # Floats unless asked: with traced integers, 10 ** -k would silently be wrong.
     dtypes = {name: "int32" if keywords.wants(name, int) else config.dtype for name in grid}
     for name, values in config.axes("grid").items():

@@ -21,11 +21,14 @@ from conicjax.cli.methods import load_methods, method_key
 from conicjax.cli.objective import ConfiguredObjective, load_objective
 from conicjax.cli.user_code import UserCode
 from conicjax.cli.variables import Variables, as_arrays
-from conicjax.core.layout import Layout, as_variables
+from conicjax.core.layout import Layout
 from conicjax.core.method import Method, prepare
+from conicjax.engine.objective import Objective
 from conicjax.engine.options import read_options
 from conicjax.engine.squares import around
 from conicjax.engine.trace import trace_objective
+from conicjax.inputs.call import Inputs, with_inputs
+from conicjax.inputs.variables import read_variables
 from conicjax.jaxtools.partition import Partition
 from conicjax.solve.covariance import covariance_at
 
@@ -120,7 +123,7 @@ def _variables(config: Config, objective: ConfiguredObjective, code: UserCode) -
     if isinstance(config.x0, str):
         found = code.find("x0", config.x0)
         with code.blamed("x0"):
-            x0 = as_variables(found() if callable(found) else found)
+            x0 = read_variables(found() if callable(found) else found)
     elif config.x0 is not None:
         x0 = as_arrays(config.x0, config.dtype)
     elif objective.x0 is not None:
@@ -179,10 +182,13 @@ def _starts(config: Config, variables: Variables, bounds: Bounds | None) -> np.n
 def _rehearse(plan: RunPlan) -> None:
     """Check every method and trace the objective now, and not an hour into the run."""
     x0, args = plan.first_problem()
-    layout = Layout.of(as_variables(x0))
+    layout = Layout.of(x0)
+
+    def trace(inputs: Inputs) -> Objective:
+        return trace_objective(Partition.of(inputs.fun_args), layout, inputs.options)
+
     with plan.blamed():
-        options = read_options(**plan.options)
-        objective = trace_objective(Partition.of((plan.fun, args)), layout, options)
+        objective = with_inputs(trace, plan.fun, x0, args, options=read_options(**plan.options))
     settings, needs = len(plan.methods) // len(plan.config.method), set()
     for index, method in enumerate(plan.methods[::settings]):
         with plan.code.blamed(method_key(plan.config, index)):

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from conicjax.cli.config.values import match
 from conicjax.cli.errors import ConfigError
 from conicjax.core.checks import unknown
+from conicjax.core.passive import restored
 
 
 def as_arrays(point: Any, dtype: str) -> Any:
@@ -33,7 +34,7 @@ class Variables:
             raise ConfigError("x0", "Expected real numbers, one or more.")
         template = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), x0)
         flat, unflatten = ravel_pytree(template)
-        return cls(template, np.asarray(flat), unflatten)
+        return cls(template, np.asarray(flat), lambda x: restored(unflatten(x)))
 
     @property
     def size(self) -> int:

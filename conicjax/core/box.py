@@ -1,4 +1,4 @@
-"""Box bounds: reading them, projecting onto them, and the active set."""
+"""Box bounds: projecting onto them, and the active set."""
 
 from typing import Any, NamedTuple
 
@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from conicjax.core.checks import check_number
-from conicjax.core.layout import Layout, PyTree, is_number_list
+from conicjax.core.layout import Layout, PyTree
 from conicjax.jaxtools.module import where
-from conicjax.jaxtools.tracing import is_traced
 
 
 class Box(NamedTuple):
@@ -25,10 +23,10 @@ class Box(NamedTuple):
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
     def is_valid(self) -> Array:
-        return jnp.all(_holds_a_point(self.lower, self.upper))
+        return jnp.all(holds_a_point(self.lower, self.upper))
 
 
-def _holds_a_point(lower: Any, upper: Any) -> Any:
+def holds_a_point(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
@@ -40,59 +38,8 @@ def free_gradient(box: Box | None, x: Array, g: Array) -> Array:
     return g if box is None else where(box.blocks(x, -g), 0, g)
 
 
-def _spread(side: Any, x0: PyTree, missing: float, name: str) -> PyTree:
-    def is_leaf(node: Any) -> bool:
-        return node is None or is_number_list(node)
-
-    def fill(bound: Any, subtree: PyTree) -> PyTree:
-        if bound is None:
-            bound = missing
-        elif isinstance(bound, list):
-            bound = np.asarray(bound)
-        check_number(f"The {name} bound", bound, lambda b: ~np.isnan(b), "a number, not NaN")
-        return jax.tree.map(lambda _: bound, subtree)
-
-    if isinstance(side, list | tuple) and not isinstance(x0, list | tuple):
-        # One entry for each variable of a vector, None standing for no bound.
-        entries = [missing if entry is None else entry for entry in side]
-        side = jnp.asarray(entries) if any(map(is_traced, entries)) else np.asarray(entries)
-    if isinstance(side, list | tuple) and type(x0) in (list, tuple):
-        side = type(x0)(side)
-        if len(side) == len(x0):
-            pairs = zip(side, x0, strict=True)
-            return type(x0)(_spread(bound, part, missing, name) for bound, part in pairs)
-    try:
-        jax.tree.map(lambda *_: None, side, x0, is_leaf=is_leaf)
-    except ValueError as error:
-        raise ValueError(
-            f"The {name} bound must be a scalar, None, or a pytree or prefix of x0: {error}"
-        ) from None
-    return jax.tree.map(fill, side, x0, is_leaf=is_leaf)
-
-
-def read_bounds(bounds: Any, x0: PyTree) -> tuple[PyTree, PyTree] | None:
-    """Both sides with the structure of x0, and checked where they are not traced."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError("bounds must be a pair (lower, upper). Either side may be None.")
-    lower = _spread(bounds[0], x0, -np.inf, "lower")
-    upper = _spread(bounds[1], x0, np.inf, "upper")
-    for (path, low), high in zip(
-        jax.tree.leaves_with_path(lower), jax.tree.leaves(upper), strict=True
-    ):
-        if is_traced(low) or is_traced(high):
-            continue
-        if not np.all(_holds_a_point(np.asarray(low), np.asarray(high))):
-            raise ValueError(
-                f"The bounds on x0{jax.tree_util.keystr(path)} are crossed: a lower bound exceeds "
-                "its upper bound. bounds is (lower, upper), not a pair for each variable."
-            )
-    return lower, upper
-
-
 def make_box(bounds: tuple[PyTree, PyTree] | None, layout: Layout) -> Box | None:
-    """The flat form of what `read_bounds` gave."""
+    """The flat form of what `inputs.bounds.read_bounds` gave."""
     if bounds is None:
         return None
     if layout.is_complex:

@@ -2,6 +2,9 @@
 
 import difflib
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,6 +12,16 @@ import jax
 import numpy as np
 
 from conicjax.jaxtools.tracing import is_traced
+
+_OURS = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning, beyond: int = 0) -> None:
+    """A warning that points at the first line outside the library, or so many calls beyond it."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level + beyond)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

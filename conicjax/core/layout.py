@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -11,34 +10,6 @@ import numpy as np
 from jax import Array
 
 PyTree = Any
-
-
-def is_number_list(node: Any) -> bool:
-    """Whether this is a list, or equal nested lists, of plain numbers: one array, as in SciPy."""
-    if not isinstance(node, list) or not node:
-        return False
-    if all(isinstance(item, numbers.Number) for item in node):
-        return True
-    return all(map(is_number_list, node)) and len({np.shape(item) for item in node}) == 1
-
-
-def as_variables(x0: PyTree) -> PyTree:
-    """x0 with every leaf a number or array, and lists of numbers joined."""
-
-    def convert(path: Any, leaf: Any) -> Any:
-        if isinstance(leaf, list):
-            return np.asarray(leaf)
-        if isinstance(leaf, numbers.Number) or (
-            isinstance(leaf, jax.Array | np.ndarray)
-            and jax.dtypes.issubdtype(leaf.dtype, np.number)
-        ):
-            return leaf
-        raise TypeError(
-            f"x0{jax.tree_util.keystr(path)} is {leaf!r}, not a number or a numeric array. "
-            "Pass what is not to be optimised through args."
-        )
-
-    return jax.tree_util.tree_map_with_path(convert, x0, is_leaf=is_number_list)
 
 
 def _is_complex(dtype: np.dtype) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from conicjax.core.array_likes import as_real
 from conicjax.core.checks import check_number
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import matmul
@@ -95,7 +96,7 @@ def as_operator(argument: str, given: Any) -> Operator | None:
         return given
     if callable(given):
         return FunctionOperator(function=given)
-    array: Any = np.asarray(given) if isinstance(given, list | tuple) else given
+    array = as_real(argument, np.asarray(given) if isinstance(given, list | tuple) else given)
     check_number(argument, array)
     if np.ndim(array) < 2:
         check_number(argument, array, lambda a: a > 0, "positive")

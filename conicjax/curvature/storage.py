@@ -11,15 +11,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, matmul, outer
+from conicjax.core.memory import check_room
 from conicjax.jaxtools.module import Module, select, static, where
 
 P = TypeVar("P")  # the state that holds the pairs
+
+USUAL_MEMORY = 100  # up to here, only the size of x can be at fault
 
 
 class SecantPair(NamedTuple):
     s: Array
     y: Array
     b: Array  # s·y, or 0 if there is no pair
+
+
+def check_pairs(memory: int, numbers: int, x: Array) -> None:
+    """Refuse a memory of pairs that does not fit, at so many numbers for each."""
+    if memory > USUAL_MEMORY:
+        check_room("memory", memory, "pairs", numbers * x.dtype.itemsize, "Keep fewer.")
 
 
 class Storage(Module, Generic[P]):
@@ -90,6 +99,7 @@ class LimitedStorage(Storage[LimitedStorageState]):
 
     def init(self, x: Array) -> LimitedStorageState:
         m = self.memory
+        check_pairs(m, 2 * x.size + m, x)
         rows = jnp.broadcast_to(jnp.zeros_like(x), (m, x.size))
         w = jnp.zeros((m, m), x.dtype)
         return LimitedStorageState(

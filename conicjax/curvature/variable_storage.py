@@ -16,6 +16,7 @@ from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.curvature.conjugate import has_drifted
 from conicjax.curvature.gauge import Gauge, GaugeState, conic_trial
+from conicjax.curvature.storage import check_pairs
 from conicjax.jaxtools.module import select, static
 from conicjax.models.conic import Scaling
 
@@ -41,6 +42,7 @@ class VariableStorage(Curvature[VariableStorageState]):
     exact: bool = static(default=False)  # keep H₀ as it is
 
     def init(self, x: Array) -> VariableStorageState:
+        check_pairs(self.memory, 2 * x.size, x)
         rows = jnp.broadcast_to(jnp.zeros_like(x), (self.memory + 1, x.size))
         return VariableStorageState(rows, rows, self._new_cycle(self.gauge.init(x)))
 

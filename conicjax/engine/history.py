@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from conicjax.core.memory import check_room
+
 # The path is left out where it would hold more numbers than this.
 PATH_LIMIT = 10**7
 
@@ -21,6 +23,9 @@ class History(NamedTuple):
 
 def blank_history(x: Array, steps: int) -> History:
     rows = steps + 1
+    remedy = "Lower that limit, or watch the solve with callback or progress."
+    what = "history=True, with this max_steps or max_evals,"
+    check_room(what, rows, "rows", 2 * x.dtype.itemsize + 4, remedy)
     column = jnp.zeros(rows, x.dtype)
     path = jnp.zeros((rows, x.size), x.dtype) if rows * x.size <= PATH_LIMIT else None
     return History(value=column, grad_norm=column, num_evals=jnp.zeros(rows, jnp.int32), x=path)

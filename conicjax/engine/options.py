@@ -22,7 +22,7 @@ class Options(Module):
     ftol: Any = None
     max_steps: Any = None
     max_evals: Any = None
-    bounds: Any = None  # as `core.box.read_bounds` gives them, once x0 is known
+    bounds: Any = None  # as `inputs.bounds.read_bounds` gives them, once x0 is known
     has_aux: bool = static(default=False)
     grad: Any = static(default="reverse")
     differentiate: str = static(default="implicit")
@@ -31,14 +31,19 @@ class Options(Module):
     progress: bool = static(default=False)
     loop: str = static(default="auto")
     step_bound: int | None = static(default=None)  # the static limit, where one is needed
+    # These come from SciPy's options alone.
+    norm: float | None = static(default=None)  # the order of the norm in gtol's test, if not ∞
+    interval: Any = None  # of differences: (a, r) for hᵢ = aᵢ + rᵢ|xᵢ|
 
 
-NAMES = [f.name for f in dataclasses.fields(Options) if f.name != "step_bound"]  # type: ignore[arg-type]
+_INTERNAL = ("step_bound", "norm", "interval")
+NAMES = [f.name for f in dataclasses.fields(Options) if f.name not in _INTERNAL]  # type: ignore[arg-type]
 
 
 def _read_limit(name: str, limit: Any, least: int) -> Any:
     if limit is None or is_traced(limit):
         return limit
+    limit = float(limit) if type(limit) is int and limit > NO_LIMIT else limit
     wanted = f"a whole number, at least {least}"
     check_number(name, limit, lambda v: (v >= least) & (v == np.floor(v)), wanted)
     return np.minimum(np.asarray(limit, float), NO_LIMIT).astype(np.int32)

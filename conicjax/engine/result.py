@@ -1,6 +1,8 @@
 """What a solve returns."""
 
+import dataclasses
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ from jax import Array
 
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
+from conicjax.core.passive import blanked, conformed, has_passives, restored
 from conicjax.core.status import Status, is_success
 from conicjax.engine.engine import Engine, EngineState, Summary
 from conicjax.engine.history import History, fill_after
@@ -45,6 +48,33 @@ class Result(Module):
         ):
             return f"Result(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
         return _describe_batch(self) if self.status.ndim else _describe(self)
+
+
+_FIELDS = [field.name for field in dataclasses.fields(Result)]  # type: ignore[arg-type]
+
+
+class ModelResult(Result):
+    """The result where x holds functions. The user sees them, and JAX does not."""
+
+    treedef: Any = static()  # of x, with its passives
+
+    def _with_x(self, change: Callable[[PyTree], PyTree]) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in _FIELDS}
+        if isinstance(self.history, History) and self.history.x is not None:
+            fields["history"] = self.history._replace(x=change(self.history.x))
+        return fields | {"x": change(self.x)}
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        fields = self._with_x(lambda x: conformed(x, self.treedef))
+        return [(jax.tree_util.GetAttrKey(name), v) for name, v in fields.items()], self.treedef
+
+    @classmethod
+    def tree_unflatten(cls, treedef: Any, children: Any) -> "ModelResult":
+        hidden = cls(**dict(zip(_FIELDS, children, strict=True)), treedef=treedef)
+        return hidden.replace(**hidden._with_x(restored))
+
+    def __repr__(self) -> str:
+        return repr(Result(**self._with_x(lambda x: conformed(x, self.treedef))))
 
 
 def _describe(result: Result) -> str:
@@ -91,10 +121,10 @@ def make_result(engine: Engine, summary: Summary, state: SolverState | None = No
         history = fill_after(history, summary.num_steps, engine.history_row(summary))
         if history.x is not None:
             history = history._replace(x=layout.unflatten(history.x))
-    return Result(
+    result = Result(
         x=layout.unflatten(summary.best.x),
         value=summary.outputs.value,
-        grad=layout.unflatten_gradient(summary.best.g),
+        grad=blanked(layout.unflatten_gradient(summary.best.g)),
         aux=summary.outputs.aux,
         status=summary.status,
         success=is_success(summary.status),
@@ -103,3 +133,6 @@ def make_result(engine: Engine, summary: Summary, state: SolverState | None = No
         history=history,
         state=state,
     )
+    if has_passives(result.x):
+        return ModelResult.tree_unflatten(layout.treedef, vars(result).values())
+    return result

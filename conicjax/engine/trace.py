@@ -4,14 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from conicjax.core.layout import Layout, PyTree, is_number_list
+from conicjax.core.layout import Layout, PyTree
+from conicjax.core.passive import conformed, restored
 from conicjax.engine.objective import Objective, Outputs
 from conicjax.engine.options import Options
-from conicjax.engine.squares import Residuals, SumOfSquares, unwrap_partial
+from conicjax.engine.squares import Residuals, SumOfSquares
 from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.partition import Partition
+from conicjax.jaxtools.sameness import same_program
+from conicjax.jaxtools.watch import current_watch
 
 
 def _pair(returned: Any, because: str, form: str) -> tuple[Any, Any]:
@@ -37,8 +41,9 @@ def _scalar(value: Any, dtype: Any) -> Array:
 
 
 def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
-    if layout.treedef.num_nodes == 1 and (isinstance(gradient, list) or is_number_list(gradient)):
+    if layout.treedef.num_nodes == 1 and isinstance(gradient, list):
         gradient = jnp.asarray(gradient)
+    gradient = conformed(gradient, layout.treedef)
     leaves, treedef = jax.tree.flatten(gradient)
     shapes = tuple(jnp.shape(leaf) for leaf in leaves)
     if treedef != layout.treedef or shapes != layout.shapes:
@@ -49,11 +54,15 @@ def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:
     return layout.flatten_gradient(gradient)
 
 
+def _copied(leaf: Any) -> Any:
+    return np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
 def trace_objective(fun_args: Partition, layout: Layout, options: Options) -> Objective:
     """Trace a partition of (fun, args). Only the shapes and dtypes of its arrays are read."""
 
     def call(x: PyTree, arrays: list[Array]) -> tuple[Outputs, Array | None, Residuals | None]:
-        fun, args = fun_args.replace(arrays=arrays).combine()
+        (fun, args), x = fun_args.replace(arrays=arrays).combine(), restored(x)
         squares = isinstance(fun, SumOfSquares)
         if squares and options.grad is True:
             raise ValueError("grad=True does not fit a sum of squares, which returns no gradient.")
@@ -73,12 +82,14 @@ def trace_objective(fun_args: Partition, layout: Layout, options: Options) -> Ob
 
     mode = options.grad if isinstance(options.grad, str) else "supplied"
     x = jax.eval_shape(lambda: layout.unflatten(jnp.zeros(layout.size, layout.dtype)))
-    function = trace(call, x, fun_args.arrays)
+    function = current_watch().trace(lambda: trace(call, x, fun_args.arrays))
+    # The trace must keep the data of its own version, whatever becomes of the user's arrays.
+    function = function.replace(consts=list(map(_copied, function.consts)))
     return Objective(arrays=fun_args.arrays, function=function, layout=layout, grad=mode)
 
 
-def read_args(fun: Any, args: Any) -> tuple[Any, tuple[Any, ...]]:
-    """The pair (fun, args). As in SciPy, args that are not a tuple are one argument."""
-    if not callable(fun):
-        raise TypeError(f"fun must be callable, got {fun!r}.")
-    return unwrap_partial(fun), args if type(args) is tuple else (args,)
+def on_program_of(old: Objective, new: Objective) -> Objective | None:
+    """The new trace as the old one with new constants, if no more differs: it compiles nothing."""
+    if not same_program(old.function, new.function):
+        return None
+    return new.replace(function=old.function.replace(consts=new.function.consts))

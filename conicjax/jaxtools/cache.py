@@ -10,6 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.tracing import current_trace, is_traced, runs_now, setting
+from conicjax.jaxtools.watch import Version, current_version
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -25,11 +26,12 @@ class ClosureJit(Generic[P, R]):
     arguments has a program of its own. One that captured a tracer serves only the trace in which it
     was made, and is dropped for that of the next.
 
-    Keyword arguments are static.
+    Keyword arguments are static. If it is `watched`, so is the version of the user's data.
     """
 
-    def __init__(self, function: Callable[P, R]) -> None:
+    def __init__(self, function: Callable[P, R], watched: bool = False) -> None:
         self._function: Callable[..., R] = function
+        self._watched = watched
         self._programs: dict[Hashable, _Entry] = {}
         self._scoped: tuple[object, dict[Hashable, _Entry]] = (None, {})  # of the last trace
         self._lock = threading.Lock()
@@ -48,16 +50,18 @@ class ClosureJit(Generic[P, R]):
     def _find(self, args: object, keywords: dict[str, Any]) -> tuple["_Entry", list[Any]]:
         leaves, in_tree = jax.tree.flatten(args)
         key = (in_tree, *keywords.items())
-        if (program := self._programs.get(key)) is not None:
+        version = current_version() if self._watched else None
+        if (program := self._programs.get(key)) is not None and program.version == version:
+            program.in_trees[0] = in_tree  # equal, but only its objects are known to be unchanged
             return program, leaves
         scope, scoped = self._scoped
         if scope != (now := current_trace()):
             scope, scoped = now, {}
-        if (program := scoped.get(key)) is not None:
+        if (program := scoped.get(key)) is not None and program.version == version:
             return program, leaves
 
         bound = functools.partial(self._function, **keywords)
-        program = _Entry(self._function.__name__, bound, in_tree)
+        program = _Entry(self._function.__name__, bound, in_tree, version)
         # The leak checker minds any tracer that is kept, even one that a closure never reads.
         checking = setting("check_tracer_leaks")
         if program.captures_tracer(leaves):
@@ -78,11 +82,15 @@ class _FlatResult(Module):
 class _Entry:
     """JAX sees only leaves, since it also caches the structures that go in and come out."""
 
-    def __init__(self, name: str, function: Callable[..., Any], in_tree: PyTreeDef) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., Any], in_tree: PyTreeDef, version: Version | None
+    ) -> None:
+        self.version = version
+        self.in_trees = in_trees = [in_tree]  # shared with `call`, which must not hold `self`
         out_trees: list[PyTreeDef] = []  # one for each trace
 
         def call(*leaves: object) -> _FlatResult:
-            results, out_tree = jax.tree.flatten(function(*in_tree.unflatten(leaves)))
+            results, out_tree = jax.tree.flatten(function(*in_trees[0].unflatten(leaves)))
             out_trees.append(out_tree)
             return _FlatResult(leaves=results, trace_number=out_trees.index(out_tree))
 

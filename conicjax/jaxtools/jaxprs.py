@@ -98,7 +98,7 @@ class TracedFunction(Module):
         own = {variable for variable, flag in flags if flag}
         shared, shares_matrix = _size(set(self.jaxpr.invars) - own), False
         for equation in self.jaxpr.eqns:
-            inputs = {atom for atom in equation.invars if not _is_literal(atom)}
+            inputs = {atom for atom in equation.invars if not is_literal(atom)}
             if inputs & own:
                 steps = list(all_equations([equation]))
                 if any(getattr(variable.aval, "ndim", 0) > 1 for variable in inputs - own):
@@ -149,7 +149,7 @@ def _operations(jaxpr: "Jaxpr", overhead: int = 0) -> float:
     return total
 
 
-def _is_literal(atom: object) -> bool:
+def is_literal(atom: object) -> bool:
     return hasattr(atom, "val")
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -23,16 +24,29 @@ class Module:
     """Subclasses are frozen, keyword-only dataclasses registered as pytrees.
 
     JAX rebuilds them with placeholder leaves, so arguments are checked in factories instead.
+    One with its own `tree_flatten_with_keys` and `tree_unflatten` is registered by those.
     """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         own_repr = cls.__repr__ is not object.__repr__ and "__repr__" in vars(cls)
         dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=not own_repr)(cls)
-        jax.tree_util.register_dataclass(cls)
+        if hasattr(cls, "tree_unflatten"):
+            jax.tree_util.register_pytree_with_keys_class(cls)
+        else:
+            jax.tree_util.register_dataclass(cls)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def map_fields(change: Callable[[str, Any], Any], node: T) -> T:
+    """Each field of a module, and of the modules within it, as `change(name, value)` gives it."""
+    if not isinstance(node, Module):
+        return node
+    old = vars(node)
+    new = {name: change(name, map_fields(change, value)) for name, value in old.items()}
+    return node if all(new[name] is old[name] for name in old) else node.replace(**new)
 
 
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:

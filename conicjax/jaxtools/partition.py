@@ -13,15 +13,25 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+def is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm" and leaf.dtype.names is None
+    return isinstance(leaf, jax.Array)
+
+
 class StaticLeaf:
-    """A leaf that is compiled in. It is compared by identity if it cannot be hashed."""
+    """A leaf that is compiled in. It is compared by identity if it cannot be hashed.
+
+    What it holds is left to `watch`. That is all there is to an array-like, such as the new Series
+    that each `frame["y"]` makes.
+    """
 
     def __init__(self, leaf: Any) -> None:
         self.leaf = leaf
         try:
             self._key = (type(leaf), hash(leaf), leaf)
         except TypeError:
-            self._key = (type(leaf), id(leaf), None)
+            self._key = (type(leaf), 0 if hasattr(leaf, "__array__") else id(leaf), None)
 
     def __hash__(self) -> int:
         return self._key[1]
@@ -40,14 +50,10 @@ class Partition(Module):
     @classmethod
     def of(cls, tree: Any, numbers: tuple[type, ...] = (int, float, complex)) -> "Partition":
         """Python scalars of the types in `numbers` count as arrays."""
-
-        def is_array(leaf: Any) -> bool:
-            if isinstance(leaf, np.ndarray | np.generic):
-                return leaf.dtype.kind not in "OSUMm"
-            return isinstance(leaf, jax.Array) or type(leaf) in numbers
-
         leaves, treedef = jax.tree.flatten(tree)
-        static_leaves = tuple(None if is_array(leaf) else StaticLeaf(leaf) for leaf in leaves)
+        static_leaves = tuple(
+            None if is_array(leaf) or type(leaf) in numbers else StaticLeaf(leaf) for leaf in leaves
+        )
         arrays = [leaf for leaf, mark in zip(leaves, static_leaves, strict=True) if mark is None]
         return cls(arrays=arrays, static_leaves=static_leaves, treedef=treedef)
 
@@ -85,7 +91,7 @@ def filter_jit(
 
     The function receives that argument as a `Partition`.
     """
-    compiled = ClosureJit(function)
+    compiled = ClosureJit(function, watched=True)
 
     def call(tree: object, /, *args: P.args, **keywords: P.kwargs) -> R:
         return call_partitioned(lambda partition: compiled(partition, *args, **keywords), tree)

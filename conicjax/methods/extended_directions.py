@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from conicjax.core.array_likes import as_real, is_number_list
 from conicjax.core.checks import check_choice, check_number
-from conicjax.core.layout import Layout, PyTree, is_number_list
+from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, dot, max_abs
 from conicjax.core.method import Method, Point, Setting
 from conicjax.core.operator import Operator, as_operator
@@ -244,7 +245,7 @@ class DirectionsPlan(Plan[DirectionsPlanState]):
 
 
 def _read_c(c: PyTree) -> Normal:
-    c = jax.tree.map(lambda v: np.asarray(v) if is_number_list(v) else v, c, is_leaf=is_number_list)
+    c = jax.tree.map(lambda v: as_real("c", v), c, is_leaf=is_number_list)
     for leaf in jax.tree.leaves(c):
         for part in (leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,):
             check_number("c", part)

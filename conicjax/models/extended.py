@@ -18,6 +18,7 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide
 from conicjax.core.method import Point
 from conicjax.core.operator import Operator
+from conicjax.core.passive import restored
 from conicjax.jaxtools.module import Module, static
 from conicjax.models.extended_roots import exponential_levels, power_levels
 
@@ -88,7 +89,7 @@ class KnownModel(Model, Operator):
 
     def weights(self, point: Point, level: Array) -> Weights:
         assert self.layout is not None
-        pair = self.sigma_tau(self.layout.unflatten(point.x), point.f)
+        pair = self.sigma_tau(restored(self.layout.unflatten(point.x)), point.f)
         scalars = isinstance(pair, tuple | list) and all(
             jnp.shape(item) == () and not jnp.iscomplexobj(item) for item in pair
         )

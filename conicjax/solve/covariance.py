@@ -6,23 +6,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from conicjax.autodiff.modes import in_both_modes
-from conicjax.core.box import Box, make_box, read_bounds
+from conicjax.core.box import Box, make_box
 from conicjax.core.checks import check_flag
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, root
 from conicjax.core.method import DENSE_LIMIT
+from conicjax.core.passive import blanked, with_passives
 from conicjax.core.triangles import norms, solve_lower
 from conicjax.engine.jacobians import jacobian_factor, over_units
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import Options
 from conicjax.engine.result import Result
 from conicjax.engine.squares import SumOfSquares
-from conicjax.engine.trace import read_args, trace_objective
+from conicjax.engine.trace import trace_objective
+from conicjax.inputs.call import Inputs, with_inputs
 from conicjax.jaxtools.module import where
-from conicjax.jaxtools.partition import Partition, filter_jit
+from conicjax.jaxtools.partition import Partition, call_partitioned, filter_jit
+from conicjax.jaxtools.tracing import is_eager
+from conicjax.solve.eager import remembered_trace
 from conicjax.solve.sharding import call_replicated
 
 # How far a standard error may move, as a share of itself, when x takes one more Newton step.
@@ -80,32 +85,51 @@ def covariance_at(
     fun: Any, x: PyTree, success: Any, args: Any, bounds: Any, absolute: bool, has_aux: bool = False
 ) -> Covariance:
     """`covariance`, from the parts of a result that it reads."""
-    if (n := Layout.of(x).size) > DENSE_LIMIT:
-        raise ValueError(
-            f"A covariance is a dense matrix, for at most {DENSE_LIMIT:,} variables, not {n:,}."
+
+    def estimate(inputs: Inputs) -> Covariance:
+        (fun, args), x = inputs.fun_args, inputs.x0
+        if (n := Layout.of(x).size) > DENSE_LIMIT:
+            raise ValueError(
+                f"A covariance is a dense matrix, for at most {DENSE_LIMIT:,} variables, not {n:,}."
+            )
+        squares = isinstance(fun, SumOfSquares)
+        fun_args = (fun, args) if squares else (_value, (fun, args, has_aux))
+        options, rest = Options(has_aux=has_aux and squares), (x, success, inputs.bounded(x).bounds)
+        if not is_eager((fun_args, rest)):
+            return _traced_covariance(fun_args, options, *rest, absolute=absolute)
+        objective, _ = call_partitioned(
+            lambda partition: remembered_trace(partition, Layout.of(x), None, options), fun_args
         )
-    problem = read_args(fun, args), x, success, read_bounds(bounds, x)
-    return _covariance(*problem, has_aux=has_aux, absolute=absolute)
+        return _compiled_covariance(objective, *rest, absolute=absolute)
+
+    return with_inputs(estimate, fun, x, args, options=Options(bounds=bounds))
+
+
+def _covariance(objective: Objective, *rest: Any, absolute: bool) -> Covariance:
+    errors = call_replicated(functools.partial(_estimate, absolute=absolute), objective, *rest)
+    return errors._replace(standard_error=blanked(errors.standard_error))
+
+
+_compiled_covariance = jax.jit(_covariance, static_argnames="absolute")
 
 
 @filter_jit
-def _covariance(
-    fun_args: Partition, x: PyTree, success: Array, bounds: Any, *, has_aux: bool, absolute: bool
+def _traced_covariance(
+    fun_args: Partition, options: Options, x: PyTree, *rest: Any, absolute: bool
 ) -> Covariance:
-    layout, (fun, args) = Layout.of(x), fun_args.combine()
-    if not isinstance(fun, SumOfSquares):
-        fun_args = Partition.of((_value, (fun, args, has_aux)), numbers=())
-        has_aux = False
-    objective = trace_objective(fun_args, layout, Options(has_aux=has_aux))
-    estimate = functools.partial(_estimate, absolute=absolute)
-    return call_replicated(estimate, objective, x, success, bounds)
+    objective = trace_objective(fun_args, Layout.of(x), options)
+    return _covariance(objective, x, *rest, absolute=absolute)
+
+
+def _shapes(tree: PyTree) -> PyTree:
+    return jax.tree.map(np.shape, blanked(with_passives(tree)))
 
 
 def _value(x: PyTree, fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool) -> Any:
     """What `fun` returns, less any aux or gradient."""
     value = fun(x, *args)
     while isinstance(value, tuple | list) and len(value) == 2:
-        like_x = jax.tree.map(jnp.shape, value[1]) == jax.tree.map(jnp.shape, x)
+        like_x = _shapes(value[1]) == _shapes(x)
         if not (has_aux or like_x or value[1] is None):
             break
         value = value[0]

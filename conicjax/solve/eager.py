@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from conicjax.core.layout import Layout, PyTree
@@ -38,11 +37,12 @@ from conicjax.engine.pace import (
     refuse_host_loop,
 )
 from conicjax.engine.result import Result, SolverState
-from conicjax.engine.trace import trace_objective
+from conicjax.engine.trace import on_program_of, trace_objective
 from conicjax.jaxtools.light.function import Light, LightFunction
 from conicjax.jaxtools.once import once_per_type
 from conicjax.jaxtools.partition import Partition, call_partitioned
 from conicjax.jaxtools.placement import is_spread, place_of, put_beside, uploaded
+from conicjax.jaxtools.watch import Latest
 from conicjax.solve import slices
 from conicjax.solve.slices import Goal, Task
 
@@ -54,25 +54,34 @@ WORTH_UPLOADING = 2**14  # a smaller array is passed to each slice as it is, whi
 
 @dataclasses.dataclass
 class _Memo:
-    """What is kept for one objective, method and set of options."""
+    """What is kept for one program of the objective, method and set of options."""
 
-    objective: Objective  # without its arrays
     cost: float
     pace: Pace
     brief: bool = False  # the last solve in the host loop took less than a slice
     haste: float = 0  # as `loss_by_haste` gives it
 
 
-def _copied(leaf: Any) -> Any:
-    return np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
-
-
 @once_per_type
-def _memo(fun_args: Partition, method: Method, options: Options, *, layout: Layout) -> _Memo:
-    objective = trace_objective(fun_args, layout, options).replace(arrays=[])
-    # As under jit, what fun closed over is read now, whatever becomes of it later.
-    objective = uploaded(jax.tree.map(_copied, objective))
-    return _Memo(objective, objective.cost, Pace())
+def _first_trace(
+    fun_args: Partition, method: Method | None, options: Options, *, layout: Layout
+) -> Latest[tuple[Objective, _Memo]]:
+    objective = uploaded(trace_objective(fun_args, layout, options).replace(arrays=[]))
+    return Latest((objective, _Memo(objective.cost, Pace())))
+
+
+def remembered_trace(
+    fun_args: Partition, layout: Layout, method: Method | None, options: Options
+) -> tuple[Objective, _Memo]:
+    """The objective at the present version of its data, which is traced only if that is new."""
+
+    def renew(old: tuple[Objective, _Memo]) -> tuple[tuple[Objective, _Memo], object]:
+        new = uploaded(trace_objective(fun_args, layout, options).replace(arrays=[]))
+        same = on_program_of(old[0], new)
+        return (new, _Memo(new.cost, Pace())) if same is None else (same, old[1]), new
+
+    objective, memo = _first_trace(fun_args, method, options, layout=layout).get(renew)
+    return objective.replace(arrays=uploaded(fun_args.arrays, least=WORTH_UPLOADING)), memo
 
 
 _light_engine, _light_status = Light(Recipe.engine), Light(Goal.status_of)
@@ -83,12 +92,9 @@ class EagerSolve:
         self, fun_args: object, layout: Layout, method: Method, options: Options, start: object
     ) -> None:
         """`start` is x0, or the `SolverState` to go on from."""
-
-        def remembered(partition: Partition) -> tuple[_Memo, list[Array]]:
-            return _memo(partition, method, options, layout=layout), partition.arrays
-
-        self._memo, arrays = call_partitioned(remembered, fun_args)
-        objective = self._memo.objective.replace(arrays=uploaded(arrays, least=WORTH_UPLOADING))
+        objective, self._memo = call_partitioned(
+            lambda partition: remembered_trace(partition, layout, method, options), fun_args
+        )
         self._task = Task(
             objective=objective,
             method=method,

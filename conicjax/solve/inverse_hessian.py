@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from conicjax.core.layout import Layout, PyTree, as_variables
+from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method, MethodState
 from conicjax.core.operator import Operator
+from conicjax.core.passive import blanked, conformed
 from conicjax.engine.result import Result
+from conicjax.inputs.variables import read_variables
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import static
 from conicjax.solve.sharding import in_plain_order
@@ -37,7 +39,8 @@ class InverseHessian(Operator):
         return self
 
     def __call__(self, vector: PyTree) -> PyTree:
-        return _apply(self, as_variables(vector))
+        vector = conformed(read_variables(vector, "The vector"), self.layout.treedef)
+        return blanked(_apply(self, vector))
 
     __matmul__ = __call__
 

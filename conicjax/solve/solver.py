@@ -3,20 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from conicjax.autodiff.derivatives import (
     begin_differentiably,
     run_differentiably,
     step_differentiably,
 )
-from conicjax.core.box import read_bounds
-from conicjax.core.layout import Layout, PyTree, as_variables
+from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.engine.engine import EngineState
 from conicjax.engine.loop import Loop, make_engine
 from conicjax.engine.options import Options, read_options
 from conicjax.engine.pace import TRANSFORMED, refuse_host_loop
 from conicjax.engine.result import Result, SolverState, make_result
-from conicjax.engine.trace import read_args, trace_objective
+from conicjax.engine.trace import trace_objective
+from conicjax.inputs.bounds import read_bounds
+from conicjax.inputs.call import Inputs, read_args, with_inputs
+from conicjax.inputs.method import method_now
+from conicjax.inputs.pairs import reusable
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.partition import Partition, filter_jit
 from conicjax.jaxtools.tracing import is_eager
@@ -53,8 +58,10 @@ def minimize(
 
     Args:
         fun: returns a real scalar, or `(scalar, aux)` with `has_aux`.
-        x0: any pytree of real or complex arrays or numbers. A list of numbers is one vector.
-        args: further arguments of `fun`, of any kind.
+        x0: any pytree of real or complex arrays or numbers. A list of numbers or a pandas Series
+            is one vector. Functions in it, as in an Equinox model, pass through untouched.
+        args: further arguments of `fun`, of any kind. A Series is an array, unless `fun` can be
+            traced with it as it is.
         method: a name in `METHODS`, or what one of its factories returns.
         gtol: stop when max|g| ≤ gtol. With no tolerance given, a rule free of units applies,
             and measured curvature must bear a success out.
@@ -66,7 +73,8 @@ def minimize(
         grad: "reverse", "forward", "differences", a function `(x, *args) -> gradient`, or True
             if `fun` returns `(value, gradient)`.
         differentiate: how JAX differentiates the solve itself: "implicit" or "unrolled".
-        bounds: `(lower, upper)`, each None, a scalar, or a pytree or prefix of `x0`.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree or prefix of `x0`. Or, as in
+            SciPy, a list of `(min, max)` pairs or a `Bounds`.
         history: record every step in `result.history`.
         callback: called with a `Result` after each step. Return True to stop.
         progress: show the step, the value and max|g| on standard error, as a live bar if it can.
@@ -93,13 +101,15 @@ def minimize(
         loop=loop,
         **unknown,
     )
-    x0 = as_variables(x0)
-    options = options.replace(bounds=read_bounds(bounds, x0))
-    problem = read_args(fun, args), x0, resolve(method), options
+    return with_inputs(_solve, fun, x0, args, method, options.replace(bounds=bounds))
+
+
+def _solve(inputs: Inputs) -> Result:
+    problem = inputs.fun_args, inputs.x0, inputs.method, inputs.bounded(inputs.x0)
     if (solve := _eager(*problem)) is None:
         return _minimize(*problem)
     # Only a turn shows the compiler how to shard the state.
-    return solve.advance(_init(*problem), Goal()) if solve.is_spread else solve.minimize(x0)
+    return solve.advance(_init(*problem), Goal()) if solve.is_spread else solve.minimize(inputs.x0)
 
 
 class Solver:
@@ -114,12 +124,10 @@ class Solver:
     ) -> None:
         self._fun = read_args(fun, ())[0]
         self._method = resolve(method)
-        self._options = read_options(**options)
+        self._options = read_options(**options | {"bounds": reusable(options.get("bounds"))})
 
-    def _options_for(self, x: PyTree) -> Options:
-        return self._options.replace(bounds=read_bounds(self._options.bounds, x))
-
-    def _options_of(self, state: SolverState) -> Options:
+    def _like(self, state: SolverState) -> PyTree:
+        """An x of the state's shapes, which takes no memory."""
         if not isinstance(state, SolverState):
             raise TypeError(
                 f"state must come from Solver.init or result.state, got a {type(state).__name__}."
@@ -128,33 +136,52 @@ class Solver:
             raise ValueError(
                 f"This state belongs to method {state.method.name!r}, not {self._method.name!r}."
             )
-        treedef = state.layout.treedef
-        return self._options_for(treedef.unflatten([0.0] * treedef.num_leaves))
+        layout = state.layout
+        return layout.treedef.unflatten(np.broadcast_to(0.0, shape) for shape in layout.shapes)
+
+    def _with_inputs(
+        self, call: Callable[[Inputs], SolverState], x: PyTree, args: Any
+    ) -> SolverState:
+        return with_inputs(call, self._fun, x, args, self._method, self._options)
 
     def init(self, x0: PyTree, *args: Any) -> SolverState:
         """The state after evaluating `fun` at `x0`."""
-        x0 = as_variables(x0)
-        problem = (self._fun, args), x0, self._method, self._options_for(x0)
-        solve = _eager(*problem)
-        return _init(*problem) if solve is None or solve.is_spread else _state(solve.init(x0))
+
+        def begin(inputs: Inputs) -> SolverState:
+            problem = inputs.fun_args, inputs.x0, inputs.method, inputs.bounded(inputs.x0)
+            if (solve := _eager(*problem)) is None or solve.is_spread:
+                return _init(*problem)
+            return _state(solve.init(inputs.x0))
+
+        return self._with_inputs(begin, x0, args)
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """The state after one accepted move. A finished solve keeps its result."""
-        problem = (self._fun, args), state, self._method, self._options_of(state)
-        if (solve := _eager(*problem)) is None:
-            return _step(*problem)
-        goal = Goal(resume=True, until_step=int(state.engine.summary.num_steps) + 1)
-        return _state(solve.advance(state, goal))
+
+        def advance(inputs: Inputs) -> SolverState:
+            problem = inputs.fun_args, state, inputs.method, inputs.bounded(inputs.x0)
+            if (solve := _eager(*problem)) is None:
+                return _step(*problem)
+            goal = Goal(resume=True, until_step=int(state.engine.summary.num_steps) + 1)
+            return _state(solve.advance(state, goal))
+
+        return self._with_inputs(advance, self._like(state), args)
 
     def run(self, state: SolverState, *args: Any) -> SolverState:
         """The state at the end of the solve. Limits count from the start of the solve."""
-        problem = (self._fun, args), state, self._method, self._options_of(state)
-        if (solve := _eager(*problem)) is None:
-            return _run(*problem)
-        return _state(solve.advance(state, Goal(resume=True, unstop=True)))
+
+        def finish(inputs: Inputs) -> SolverState:
+            problem = inputs.fun_args, state, inputs.method, inputs.bounded(inputs.x0)
+            if (solve := _eager(*problem)) is None:
+                return _run(*problem)
+            return _state(solve.advance(state, Goal(resume=True, unstop=True)))
+
+        return self._with_inputs(finish, self._like(state), args)
 
     def result(self, state: SolverState) -> Result:
-        return _result(state, self._method, self._options_of(state))
+        options = self._options.replace(bounds=read_bounds(self._options.bounds, self._like(state)))
+        with method_now(self._method) as method:
+            return _result(state, method, options)
 
 
 def _eager(fun_args: object, start: Any, method: Method, options: Options) -> EagerSolve | None:

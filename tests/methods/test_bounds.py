@@ -83,7 +83,7 @@ def test_bounds_as_a_prefix_and_traced():
     [
         ({"bounds": (1, 0)}, "crossed"),
         ({"bounds": (np.nan, 1)}, "NaN"),
-        ({"bounds": [(0, 1), (0, 1), (0, 1)]}, r"pair \(lower, upper\)"),
+        ({"bounds": (0, 1, 2)}, r"pair \(lower, upper\)"),
         ({"bounds": (np.zeros(2), None)}, "shape"),
         ({"bounds": ({"a": 0}, None)}, "prefix"),
         ({"bounds": (0, 1), "method": "bfgs"}, "'auto' or 'lbfgs'"),

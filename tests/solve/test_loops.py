@@ -121,16 +121,7 @@ def test_the_host_loop_is_refused_where_it_cannot_run():
         cj.minimize(misfit, START, loop="fuse")
 
 
-def test_a_closure_is_read_once_and_a_traced_start_is_never_taken_to_the_host():
-    centre = np.ones(3)
-
-    def fun(x):
-        return jnp.sum((x - centre) ** 2)
-
-    first = cj.minimize(fun, START, method="cg")
-    centre += 1
-    np.testing.assert_array_equal(cj.minimize(fun, START, method="cg").x, first.x)
-
+def test_a_traced_start_is_never_taken_to_the_host():
     def solve(x0):
         with jax.ensure_compile_time_eval():
             return cj.minimize(misfit, x0, method="cg").x

@@ -178,7 +178,7 @@ def looping(x, a):
         ({"fun": lambda x, a: (x @ x, x)}, TypeError, "has_aux=True"),
         ({"fun": lambda x, a: 1j * x[0]}, TypeError, "complex"),
         ({"fun": looping}, ValueError, "grad='forward'"),
-        ({"x0": {"act": jnp.tanh}}, TypeError, r"x0\['act'\]"),
+        ({"x0": {"act": "tanh"}}, TypeError, r"x0\['act'\]"),
         ({"x0": np.zeros(0)}, ValueError, "no numbers"),
         ({"x0": np.zeros(200_000), "method": "bfgs"}, ValueError, "'lbfgs' or 'vson'"),
         ({"method": "lbgfs"}, ValueError, "Did you mean 'lbfgs'"),

@@ -11,6 +11,7 @@ from conicjax.cli.config.values import (
     Finite,
     PointValue,
     Whole,
+    array,
     finite,
     fold,
     match,
@@ -19,6 +20,7 @@ from conicjax.cli.config.values import (
 )
 from conicjax.cli.errors import ConfigError
 from conicjax.core.checks import check_choice, unknown
+from conicjax.inputs.pairs import are_pairs, sides_of, two_are_pairs
 from conicjax.models.losses import LOSSES
 
 FORMAT = 1
@@ -75,6 +77,17 @@ class OptionsTable(Table):
 class BoundsTable(Table):
     lower: PointValue = -math.inf
     upper: PointValue = math.inf
+
+
+def _pairs_as_sides(given: Any) -> Any:
+    """SciPy's list of (min, max) pairs as the table that it stands for."""
+    if not isinstance(given, list):
+        return given
+    pairs = array(given)
+    if not are_pairs(pairs):
+        raise ValueError("Expected a [min, max] pair for each variable, or lower and upper.")
+    sides = pairs if len(pairs) == 2 and not two_are_pairs(pairs, False) else sides_of(pairs)
+    return {"lower": sides[0], "upper": sides[1]}
 
 
 class StartsTable(Table):
@@ -191,7 +204,7 @@ class Config(Table):
     starts: StartsTable | None = None
     grid: dict[str, Axis] = {}
     method_grid: dict[str, Axis] = {}
-    bounds: BoundsTable | None = None
+    bounds: Annotated[BoundsTable | None, BeforeValidator(_pairs_as_sides)] = None
     options: OptionsTable = OptionsTable()
     output: OutputTable = OutputTable()
 

@@ -1,0 +1,1 @@
+"""Reading inputs as people bring them. Every entry point does so here."""
