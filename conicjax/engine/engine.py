@@ -88,7 +88,7 @@ class Engine(Module, Generic[M]):
         tolerances = {name: scalar(name, layout.dtype) for name in ("gtol", "xtol", "ftol")}
         return cls(
             method=prepare(method, layout, bounded=box is not None),
-            stopping=Stopping(x_eps=layout.eps, **tolerances),
+            stopping=Stopping(x_eps=layout.eps, norm=options.norm, **tolerances),
             setting=Setting(eps=eps, box=box, nonnegative=method.needs == "jacobian"),
             max_steps=scalar("max_steps", jnp.int32, NO_LIMIT),
             max_evals=scalar("max_evals", jnp.int32, NO_LIMIT),

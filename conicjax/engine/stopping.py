@@ -72,6 +72,7 @@ class Stopping(Module):
     gtol: Array | None = None
     xtol: Array | None = None
     ftol: Array | None = None
+    norm: float | None = static(default=None)  # the order of the norm in gtol's test, if not ∞
 
     @property
     def is_default(self) -> bool:
@@ -89,8 +90,10 @@ class Stopping(Module):
         )
 
     def is_steep(self, point: Point, setting: Setting) -> Array:
-        """For each variable, |gᵢ| > gtol, or gᵢ ≠ 0 if there is no gtol."""
+        """For each variable, |gᵢ| > gtol or ‖g‖ > gtol, or gᵢ ≠ 0 if there is no gtol."""
         free = free_gradient(setting.box, point.x, point.g)
+        if self.norm is not None and self.gtol is not None:
+            free = jnp.broadcast_to(jnp.linalg.norm(free, self.norm), free.shape)
         return ~(abs(free) <= (0 if self.gtol is None else self.gtol))
 
     def is_negligible(

@@ -2,21 +2,20 @@
 
 import functools
 import inspect
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from conicjax.core.checks import check_number, unknown
 from conicjax.core.method import Method, refuse_matrix
 from conicjax.core.status import Status
-from conicjax.engine.options import Options, read_options
+from conicjax.engine.options import Options
+from conicjax.inputs.method import method_now
+from conicjax.interop import scipy_options
 from conicjax.interop.scipy_loop import HostSolve
 from conicjax.methods import resolve
 
-_OPTIONS = ["gtol", "tol", "xtol", "ftol", "maxiter", "maxfun", "disp"]
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -24,8 +23,8 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
     """A `method=` for `scipy.optimize.minimize`, on plain NumPy objectives, in float64.
 
     With no `jac`, gradients come from Stewart's differences. It takes `args`, `bounds`,
-    `callback`, `tol` (as `gtol`) and the options `gtol`, `xtol`, `ftol`, `maxiter`, `maxfun` and
-    `disp`. It refuses constraints, and warns of anything else that it does not use.
+    `callback`, `tol` (as `gtol`) and the options of SciPy's BFGS and L-BFGS-B. It refuses
+    constraints, and warns of anything else that it does not use.
 
     Args:
         method: a name in `METHODS`, or what one of its factories returns.
@@ -85,31 +84,6 @@ class _CountedObjective:
         return grad.astype(np.float64).ravel()
 
 
-def _read_options(given: dict[str, Any], has_jac: bool) -> Options:
-    from scipy.optimize import OptimizeWarning
-
-    given = {name: value for name, value in given.items() if value is not None}
-    for name, value in given.items():
-        if name in ("hess", "hessp"):
-            warnings.warn(f"conicjax does not use {name}.", RuntimeWarning, stacklevel=4)
-        elif name not in _OPTIONS:  # a warning, as in SciPy, whose own drivers add options
-            warnings.warn(unknown("option", name, _OPTIONS), OptimizeWarning, stacklevel=4)
-        elif name != "disp":
-            least = 1 if name == "maxfun" else 0
-            check_number(name, value, functools.partial(np.less_equal, least), f"at least {least}")
-    # Plain floats, so that an int in one call and a float in the next compile once.
-    numbers = {name: float(given[name]) for name in _OPTIONS if name in given}
-    limits = {name: np.floor(numbers[name]) for name in ("maxiter", "maxfun") if name in numbers}
-    return read_options(
-        gtol=numbers.get("gtol", numbers.get("tol")),
-        xtol=numbers.get("xtol"),
-        ftol=numbers.get("ftol"),
-        max_steps=limits.get("maxiter"),
-        max_evals=limits.get("maxfun"),
-        grad=True if has_jac else "differences",
-    )
-
-
 def _read_callback(callback: Any) -> Callable[[Any], Any]:
     """Either of SciPy's forms as a function of the intermediate result."""
     if not callable(callback):
@@ -144,17 +118,43 @@ def _minimize(
 ) -> Any:
     from conicjax.interop import scipy_types
 
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+    if constraints is not None and not (isinstance(constraints, Sized) and len(constraints) == 0):
         raise ValueError(
             "conicjax takes bounds, but no other constraints. Use SciPy's 'SLSQP' or "
             "'trust-constr', or add a penalty to fun."
         )
-    x0 = _read_start(x0)
-    options = _read_options(given, has_jac=jac is not None)
+    x0, given = _read_start(x0), scipy_options.checked(given)
+    options = scipy_options.options_of(given, x0.size, has_jac=jac is not None)
     options = options.replace(bounds=scipy_types.read_scipy_bounds(bounds, x0.size))
-    observer = None if callback is None else _read_callback(callback)
+    observers = [] if callback is None else [_read_callback(callback)]
+    path: list[np.ndarray] = []
+    if given.get("return_all"):
+        path.append(x0 if options.bounds is None else np.clip(x0, *options.bounds))
+        observers.insert(0, lambda result: path.append(result.x.copy()))
 
-    objective, solve = _CountedObjective(fun, jac, args), HostSolve(method, options, x0, _FLOAT64)
+    with method_now(scipy_options.tuned(method, given, x0.size)) as method:
+        result = _solve(method, options, _CountedObjective(fun, jac, args), x0, observers)
+    if path:
+        result["allvecs"] = path
+    if given.get("disp") or given.get("iprint", -1) >= 0:
+        cost = f"{result.nit} steps, {result.nfev} evaluations"
+        print(f"{result.message}\n  value {result.fun:.9g} after {cost}")
+    return result
+
+
+def _solve(
+    method: Method,
+    options: Options,
+    objective: _CountedObjective,
+    x0: np.ndarray,
+    observers: list[Callable[[Any], Any]],
+) -> Any:
+    from conicjax.interop import scipy_types
+
+    def counts() -> dict[str, int]:
+        return objective.counts | {"njev": objective.counts["njev"] + solve.differenced}
+
+    solve = HostSolve(method, options, x0, _FLOAT64)
     first = objective(solve.snapshot.asked)
     if objective.value_dtype != _FLOAT64:  # noise and differences must follow its precision
         solve = HostSolve(method, options, x0, objective.value_dtype)
@@ -164,15 +164,13 @@ def _minimize(
     while snapshot.status == Status.RUNNING:
         solve.tell(*objective(snapshot.asked))
         stepped, snapshot = solve.snapshot.num_steps > snapshot.num_steps, solve.snapshot
-        if stepped and observer is not None:
+        if stepped and observers:
+            result = scipy_types.intermediate_result(snapshot, **counts())
             try:
-                observer(scipy_types.intermediate_result(snapshot, **objective.counts))
+                for observer in observers:
+                    observer(result)
             except StopIteration:
                 snapshot = snapshot._replace(status=Status.STOPPED)
 
     hess_inv = scipy_types.hess_inv(solve.learned(), x0.size, options.bounds is not None)
-    result = scipy_types.final_result(snapshot, hess_inv=hess_inv, **objective.counts)
-    if given.get("disp"):
-        cost = f"{result.nit} steps, {result.nfev} evaluations"
-        print(f"{result.message}\n  value {result.fun:.9g} after {cost}")
-    return result
+    return scipy_types.final_result(snapshot, hess_inv=hess_inv, **counts())

@@ -19,6 +19,7 @@ from jax import Array
 from conicjax.core.layout import Layout
 from conicjax.core.method import Method, MethodState, Point
 from conicjax.core.status import Status
+from conicjax.engine.differences.engine import DifferenceEngineState
 from conicjax.engine.engine import Engine, EngineState
 from conicjax.engine.host_loop import light_ask, prepare_turn
 from conicjax.engine.loop import make_engine
@@ -78,6 +79,10 @@ class HostSolve:
     ) -> None:
         # An array such as `initial=` would otherwise draw the solve to its own device.
         method = jax.device_get(method).for_cost(math.inf)
+        self.differenced, self._probing = 0, False  # gradients by differences: done, and under way
+        self._unknown: Any = False  # the slopes that no probe can measure
+        if options.grad == "differences" and options.bounds is not None:
+            self._unknown = np.equal(*options.bounds)
         with _on_host():
             self._engine, self._state = _light_start(method, options, x0, np.zeros((), value_dtype))
             self._turn = prepare_turn(self._engine, self._state)
@@ -100,11 +105,15 @@ class HostSolve:
 
     def _show(self) -> None:
         summary = self._state.summary
+        if isinstance(self._state, DifferenceEngineState):
+            variable = int(self._state.differences.estimate.variable)
+            was_probing, self._probing = self._probing, variable < summary.best.x.size
+            self.differenced += was_probing and not self._probing
         self.snapshot = Snapshot(
             asked=np.array(self._ask(self._engine, self._state)[0]),
             x=np.array(summary.best.x),
             value=float(summary.best.f),
-            grad=np.array(summary.best.g),
+            grad=np.where(self._unknown, np.nan, np.asarray(summary.best.g)),
             status=Status(int(summary.status)),
             num_steps=int(summary.num_steps),
         )

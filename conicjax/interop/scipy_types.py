@@ -6,7 +6,9 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
+from conicjax.core.box import holds_a_point
 from conicjax.core.status import Status
+from conicjax.inputs.pairs import sides_of
 from conicjax.interop.scipy_loop import LearnedCurvature, Snapshot
 from conicjax.methods.auto import DENSE_UP_TO
 
@@ -36,8 +38,7 @@ def read_scipy_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | No
         if isinstance(bounds, Bounds):
             sides = [bounds.lb, bounds.ub]
         else:
-            pairs = list(bounds)
-            sides = [[low for low, _ in pairs], [high for _, high in pairs]]
+            sides = list(sides_of(list(bounds)))
         lower, upper = (
             np.broadcast_to(np.hstack([missing if b is None else b for b in side]), n).astype(float)
             for side, missing in zip(sides, (-np.inf, np.inf), strict=True)
@@ -47,7 +48,7 @@ def read_scipy_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | No
             f"bounds must be a scipy.optimize.Bounds or one (min, max) pair for each of the {n} "
             f"variables, got {bounds!r}."
         ) from None
-    empty = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+    empty = ~holds_a_point(lower, upper)
     if empty.any():
         i = int(np.argmax(empty))
         raise ValueError(
@@ -76,6 +77,24 @@ class InverseHessianProduct(LinearOperator):
         return np.asarray(self.todense(), dtype)
 
 
+class InverseHessianMatrix(np.ndarray):
+    """An array, as that of BFGS is, which also answers the calls made on that of L-BFGS-B."""
+
+    def todense(self) -> np.ndarray:
+        return np.array(self)
+
+    def __call__(self, vectors: Any) -> np.ndarray:
+        return np.asarray(self) @ vectors
+
+    matvec = rmatvec = matmat = rmatmat = __call__
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(np.ndarray)  # it is no inverse Hessian
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 def hess_inv(
     learned: LearnedCurvature, n: int, bounded: bool
 ) -> np.ndarray | LinearOperator | None:
@@ -83,7 +102,8 @@ def hess_inv(
     # `auto` may keep matrices beyond that size too, but the type must not depend on its choice.
     large = learned.method.name == "auto" and n > DENSE_UP_TO
     if learned.method.is_dense and not (bounded or large):
-        return learned.inverse_hessian(np.eye(n))
+        matrix = learned.inverse_hessian(np.eye(n))
+        return None if matrix is None else matrix.view(InverseHessianMatrix)
     if learned.inverse_hessian(np.zeros((n, 1))) is None:
         return None
     return InverseHessianProduct(learned, n)

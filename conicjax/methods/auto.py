@@ -36,6 +36,7 @@ class Auto(ProjectedDescent):
     """Its storage, and whether it watches for a conic, wait until the problem is known."""
 
     cost: float = static(default=0.0)
+    memory: int | None = static(default=None)  # pairs to keep, in place of its own choice
 
     def for_cost(self, cost: float) -> Method:
         return self.replace(cost=cost)
@@ -48,7 +49,8 @@ class Auto(ProjectedDescent):
         return self
 
     def specialise(self, n: int, bounded: bool) -> Method:
-        curvature: Any = self.curvature.replace(storage=_storage(n, self.cost))
+        storage = LimitedStorage(memory=self.memory) if self.memory else _storage(n, self.cost)
+        curvature: Any = self.curvature.replace(storage=storage)
         if not bounded and curvature.initial is None and n <= LARGE:
             curvature = Collinear(inner=curvature)
         return ProjectedDescent(name=self.name, curvature=curvature, search=self.search)

@@ -27,7 +27,7 @@ class Backtracking(Search[BacktrackingState]):
         self, state: BacktrackingState, f: Array, slope: Array, noise: Array
     ) -> tuple[BacktrackingState, SearchInfo]:
         line = state.line
-        accepted = lowers_enough(line, state.t, f, slope, noise)
+        accepted = lowers_enough(line, state.t, f, slope, noise, self.decrease)
         # On a quadratic, such a slope means that t is over ten times the best.
         far = ~jnp.isfinite(f) | (slope > -9 * line.slope)
         t, trials = jnp.where(far, 0.1 * state.t, 0.5 * state.t), state.trials + 1

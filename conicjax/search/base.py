@@ -5,9 +5,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.jaxtools.module import Module, where
-
-ARMIJO = 1e-4  # c, the share of the predicted fall that a step must achieve
+from conicjax.jaxtools.module import Module, static, where
 
 
 class Line(NamedTuple):
@@ -20,13 +18,13 @@ class Line(NamedTuple):
     refine: Array  # go on to the minimiser of the fitted model, even from an acceptable trial
 
 
-def lowers_enough(line: Line, t: Array, f: Array, slope: Array, noise: Array) -> Array:
+def lowers_enough(line: Line, t: Array, f: Array, slope: Array, noise: Array, c: float) -> Array:
     """Armijo's test on a trial: f ≤ f₀ + c·t·slope₀.
 
     Within rounding of f₀ it takes the form that it has on a quadratic: slope ≤ (2c − 1)·slope₀.
     """
-    by_slope = slope <= (2 * ARMIJO - 1) * line.slope
-    return where(jnp.abs(f - line.f) <= noise, by_slope, f <= line.f + ARMIJO * t * line.slope)
+    by_slope = slope <= (2 * c - 1) * line.slope
+    return where(jnp.abs(f - line.f) <= noise, by_slope, f <= line.f + c * t * line.slope)
 
 
 class SearchInfo(NamedTuple):
@@ -44,6 +42,8 @@ S = TypeVar("S", bound=SearchState)
 
 
 class Search(Module, Generic[S]):
+    decrease: float = static(default=1e-4)  # the share of the predicted fall that a step must reach
+
     def start(self, line: Line) -> S:
         raise NotImplementedError
 

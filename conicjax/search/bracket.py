@@ -63,7 +63,8 @@ class BracketSearch(Search[BracketState]):
             # A longer step might have crossed a ridge.
             short = trial.t * epsilon(f) < 0.2 * line.resolution
             noise = where(short & (-trial.t * line.slope < wide), wide, noise)
-        lowers = lowers_enough(line, trial.t, f, slope, noise) & (f <= state.low.f + noise)
+        lowers = lowers_enough(line, trial.t, f, slope, noise, self.decrease)
+        lowers &= f <= state.low.f + noise
         accepted = (lowers & self.acceptable(state, trial, noise)) | (
             state.settling & jnp.isfinite(f)
         )

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import runpy
 import sys
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 from scipy.optimize import rosen, rosen_der
+from scipy.sparse.linalg import LinearOperator
 
 import conicjax as cj
 from conicjax.interop import scipy_loop
@@ -52,7 +54,7 @@ def test_differences_with_args(jac):
     result = minimize(fun, [0, 0], jac, args=(0.5, "any"))
     assert result.success
     np.testing.assert_allclose(result.x, 1.5, atol=1e-6)
-    assert (result.nfev, result.njev) == (len(fun.points), 0)
+    assert result.nfev == len(fun.points) > 3 * result.njev > 3 * result.nit
     assert minimize(jac=jac, options={"maxfun": 20}).nfev == 20
 
 
@@ -203,6 +205,11 @@ def test_what_is_not_used_is_not_passed_over_in_silence(capsys):
         ({"bounds": [(0, 1)] * 3}, "pair for each of the 2"),
         ({"bounds": (0, 1)}, "pair for each of the 2"),
         ({"bounds": [(0, 1)] * 2, "method": cj.scipy_method("dfp")}, "'auto' or 'lbfgs'"),
+        ({"options": {"hess_inv0": -np.eye(2)}}, "positive definite"),
+        ({"options": {"hess_inv0": np.eye(3)}}, r"shape \(2, 2\)"),
+        ({"options": {"c1": 0.5, "c2": 0.4}}, "0 < c1 < c2 < 1"),
+        ({"options": {"eps": [1e-6] * 3}, "jac": None}, "each of the 2"),
+        ({"options": {"maxcor": 10**9}}, "limit"),
         ({"tol": -1.0}, "tol must be at least 0"),
         ({"options": {"maxfun": 0}}, "maxfun must be at least 1"),
         ({"fun": lambda x: x}, "real scalar"),
@@ -222,3 +229,106 @@ def test_scipy_is_not_imported_until_it_calls(monkeypatch):
     method = runpy.run_path(sys.modules["conicjax.interop.scipy"].__file__)["scipy_method"]()
     with pytest.raises(ImportError):
         method(rosen, X0)
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ({"maxcor": 1}, cj.lbfgs(1)),
+        ({"maxcor": 1}, cj.vson(1)),
+        ({"hess_inv0": np.diag([1e-3, 2e-3])}, cj.auto(initial=np.diag([1e-3, 2e-3]))),
+        ({"hess_inv0": np.diag([1e-3, 2e-3])}, cj.bfgs(initial=np.diag([1e-3, 2e-3]))),
+    ],
+)
+def test_an_option_is_the_factorys_argument(options, method):
+    by_name = cj.scipy_method("bfgs" if method.name == "broyden" else method.name)
+    plain, tuned = minimize(method=by_name), minimize(method=by_name, options=options)
+    built = minimize(method=cj.scipy_method(method))
+    assert plain.nfev != tuned.nfev == built.nfev
+    np.testing.assert_array_equal(tuned.x, built.x)
+
+
+def test_maxcor_makes_the_default_keep_pairs():
+    result = minimize(options={"maxcor": 2})
+    assert result.success and isinstance(result.hess_inv, LinearOperator)
+
+
+def test_every_step_meets_the_wolfe_conditions_that_were_asked_for():
+    c1, c2 = 0.3, 0.4
+    result = minimize(options={"c1": c1, "c2": c2, "gtol": 1e-4, "return_all": True})
+    path = result.allvecs
+    assert len(path) == result.nit + 1
+    np.testing.assert_array_equal([path[0], path[-1]], [X0, result.x])
+    for old, new in itertools.pairwise(path[:-1]):  # gtol ends the last search early
+        slope = rosen_der(old) @ (new - old)
+        assert rosen(new) <= rosen(old) + c1 * slope
+        assert abs(rosen_der(new) @ (new - old)) <= -c2 * slope
+
+
+def test_maxls_ends_a_search():
+    def trials(**options):  # along a gradient with the wrong sign, no trial is lower
+        fun = recorded(np.sum)
+        minimize(fun, [1.0], lambda x: -np.ones(1), options=options | {"maxfun": 12})
+        return np.argmin(np.diff(np.ravel(fun.points[1:])) < 0)
+
+    assert trials(maxls=5) - trials(maxls=3) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "steps"),
+    [
+        ({"eps": 1e-4}, 1e-4),
+        ({"eps": [1e-4, 1e-7]}, [1e-4, 1e-7]),
+        ({"finite_diff_rel_step": 1e-5}, 1e-5 * abs(X0)),
+    ],
+)
+def test_the_steps_of_the_differences_can_be_set(options, steps):
+    fun = recorded(rosen)
+    result = minimize(fun, jac=None, options=options)
+    np.testing.assert_allclose(np.abs(fun.points[1:5] - X0).max(axis=0), steps, rtol=1e-6)
+    assert result.success and result.fun < 1e-9
+
+
+def test_norm_and_xrtol():
+    def steps(**options):
+        return minimize(lambda x: x @ x / 2, np.ones(4), lambda x: x, options=options).nit
+
+    assert steps(gtol=1.5) == steps(gtol=2.5, norm=2) == steps(gtol=4.5, norm=1) == 0
+    assert min(steps(gtol=1.5, norm=2), steps(gtol=2.5, norm=1)) > 0
+    loose, none = minimize(options={"xrtol": 0.05}), minimize(options={"xrtol": 0})
+    assert loose.nit == minimize(options={"xtol": 0.05}).nit < none.nit == minimize().nit
+
+
+@pytest.mark.parametrize("constraints", [{}, [], None])
+def test_empty_constraints_are_none(constraints):
+    assert minimize(constraints=constraints).success
+
+
+def test_a_small_hess_inv_is_an_array_and_an_operator():
+    result = pickle.loads(pickle.dumps(minimize()))
+    matrix = result.hess_inv.todense()
+    assert isinstance(result.hess_inv, np.ndarray) and type(matrix) is np.ndarray
+    for product in (result.hess_inv @ X0, result.hess_inv(X0), result.hess_inv.matvec(X0)):
+        assert type(product) is np.ndarray
+        np.testing.assert_array_equal(product, matrix @ X0)
+
+
+def test_without_jac_gradients_are_counted_and_a_fixed_variables_is_unknown():
+    assert minimize(jac=None, options={"maxiter": 0}).njev == 1
+    fixed = minimize(jac=None, bounds=[(2, 2), (None, None)])
+    assert np.isnan(fixed.jac).tolist() == [True, False]
+    assert minimize(bounds=[(2, 2), (None, None)]).jac[0] == pytest.approx(2, abs=1e-4)
+
+
+def test_differences_leave_a_variable_without_effect_alone():
+    features = np.array([[1, 1, 0], [1, 0, 1], [1, 0, 0], [1, 0, 0]])
+    fun = recorded(lambda x: np.log(np.exp(features @ x).sum()) - x @ [1, 0.3, 0.5])
+    result = minimize(fun, np.zeros(3), None)
+    assert result.success and np.abs(fun.points).max() < 100
+    np.testing.assert_allclose(result.x[1:], np.log([3, 5]), rtol=1e-6)
+
+
+def test_an_option_that_the_method_has_no_use_for_is_named():
+    with pytest.warns(optimize.OptimizeWarning, match="no use for the option maxcor") as caught:
+        minimize(method=cj.scipy_method("bfgs"), options={"maxcor": 5})
+    assert caught[0].filename == __file__

@@ -5,21 +5,24 @@ in f has been measured, and goes to the evidence only if it rests on central dif
 that noise.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from conicjax.core.box import Box, free_gradient
+from conicjax.core.layout import Layout
 from conicjax.core.linalg import divide, dot, max_abs, norm, root
-from conicjax.core.method import M, Point, Setting
+from conicjax.core.method import M, Method, Point, Setting
 from conicjax.core.status import Status
 from conicjax.engine.differences.formulas import ACCURACY, NOISE_ORDER, noise_level
 from conicjax.engine.differences.probing import GradientEstimate, Prober
 from conicjax.engine.engine import Engine, EngineState, Outcome, Summary, is_running
 from conicjax.engine.history import record
 from conicjax.engine.objective import Outputs
+from conicjax.engine.options import Options
 from conicjax.jaxtools.module import select, where
 
 # Three differences of the highest order give the noise within a factor of about three.
@@ -64,6 +67,15 @@ class NoisySetting(Setting):
 
 
 class DifferenceEngine(Engine[M]):
+    interval: tuple[Array, Array] | None = None  # as in `Options`
+
+    @classmethod
+    def build(
+        cls, method: Method[M], options: Options, layout: Layout, value_dtype: DTypeLike
+    ) -> Self:
+        engine = super().build(method, options, layout, value_dtype)
+        return engine.replace(interval=options.interval)
+
     @property
     def prober(self) -> Prober:
         layout = self.layout
@@ -71,7 +83,8 @@ class DifferenceEngine(Engine[M]):
         spacing = layout.flatten(layout.treedef.unflatten(leaves))
         far = jnp.full_like(spacing, np.inf)
         box = self.setting.box
-        return Prober(box=Box(-far, far) if box is None else box, spacing=spacing)
+        box = Box(-far, far) if box is None else box
+        return Prober(box=box, spacing=spacing, interval=self.interval)
 
     def init(self, x: Array, outputs: Outputs) -> DifferenceEngineState[M]:
         state = super().init(x, outputs)

@@ -13,6 +13,8 @@ from conicjax.jaxtools.module import Module, select
 
 # A change of f below this many errors leaves a forward difference a tenth wrong.
 DROWNED = 40.0
+# Changes within this many errors show no effect at all, as a bend within them shows none.
+LEVEL = 4.0
 # Enough to correct an interval by a factor of 1e19 in float64, and 4e8 in float32.
 MAX_RETRIES = 10
 
@@ -77,6 +79,7 @@ class Prober(Module):
 
     box: Box  # infinite where there are no bounds
     spacing: Array  # the relative spacing of each variable's own dtype
+    interval: tuple[Array, Array] | None = None  # the user's own: (a, r) for hᵢ = aᵢ + rᵢ|xᵢ|
 
     def room(self, x: Array) -> tuple[Array, Array]:
         """How far each variable can go down, and up."""
@@ -92,7 +95,12 @@ class Prober(Module):
         least = self.spacing**0.75 * jnp.maximum(x, epsilon(x) * size)
         least = jnp.maximum(least, jnp.finfo(x.dtype).tiny / epsilon(x))
         guess = jnp.maximum(self.spacing ** (1 / 3) * size, least)
-        return least, guess, 0.25 * jnp.maximum(size, 1)
+        most = 0.25 * jnp.maximum(size, 1)
+        if self.interval is None:
+            return least, guess, most
+        h = self.interval[0] + self.interval[1] * x
+        felt = h > self.spacing * x
+        return jnp.where(felt, h, least), jnp.where(felt, h, guess), jnp.where(felt, h, most)
 
     def central_intervals(self, estimate: GradientEstimate, error: Array) -> Array:
         least, guess, most = self.limits(estimate)
@@ -152,7 +160,7 @@ class Prober(Module):
         chord_stands = one_sided & (jnp.abs(rise) > DROWNED * estimate.error)
         paired = ~one_sided & attempt.second & finite
         slope, bend = formulas.parabola(attempt.offset, attempt.rise, offset, rise)
-        bend = lax.stop_gradient(jnp.maximum(jnp.abs(bend), 4 * estimate.error))
+        bend = lax.stop_gradient(jnp.maximum(jnp.abs(bend), LEVEL * estimate.error))
         stiffness = divide(root(bend), jnp.abs(attempt.offset))
         h, trend = lax.stop_gradient(self._resize(estimate, i, rise, slope, bend))
         trend = jnp.where(paired, trend, 0)
@@ -175,6 +183,9 @@ class Prober(Module):
             trend=jnp.where(hemmed, -1, jnp.where(trend != 0, trend, attempt.trend)),
             retries=attempt.retries + retry.astype(jnp.int32),
         )
+        # A slope that is all noise would send a variable that has no effect on a random walk.
+        level = jnp.maximum(jnp.abs(attempt.rise), jnp.abs(rise)) <= LEVEL * estimate.error
+        slope = jnp.where(level, 0, slope)
         slope = jnp.where(measured, slope, jnp.where(chord_stands, divide(rise, offset), jnp.inf))
         return estimate._replace(
             point=Point(x, f, g.at[i].set(jnp.where(done, slope, 0))),
