@@ -12,9 +12,16 @@ import optax
 from jax import Array, lax
 
 from conicjax.core.layout import Layout, PyTree
+from conicjax.core.linalg import max_abs
 from conicjax.core.method import Point, Setting
+from conicjax.core.passive import blanked, conformed, restored
 from conicjax.core.sharded_layout import ShardedLayout, layout_for
+from conicjax.inputs.variables import read_variables
+from conicjax.inputs.wrapping import refuse_wrapped, wide_integers
+from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.tracing import is_traced
+
+T = TypeVar("T")
 
 RIGHT_CALL = """\
     value, grad = jax.value_and_grad(loss)(params)
@@ -27,8 +34,12 @@ def layout_of(params: PyTree) -> Layout:
     return dataclasses.replace(layout, axes=()) if isinstance(layout, ShardedLayout) else layout
 
 
-def read_call(link: str, params: PyTree, updates: PyTree, **needed: Any) -> Layout:
-    """The layout of the parameters, once the arguments of `update` are checked."""
+def read_tree(tree: PyTree, name: str = "params") -> PyTree:
+    """The tree with arrays for its array-likes, and None for its functions, as Equinox has it."""
+    return blanked(read_variables(tree, name, lists=False))
+
+
+def check_call(link: str, params: PyTree, updates: PyTree, **needed: Any) -> None:
     missing = [name for name, given in {"params": params, **needed}.items() if given is None]
     if missing:
         raise TypeError(
@@ -47,7 +58,6 @@ def read_call(link: str, params: PyTree, updates: PyTree, **needed: Any) -> Layo
                 f"{link} needs {name} shaped like params, {layout.shapes}, but got {shapes}. "
                 "To fix some parameters, chain optax.freeze before it."
             )
-    return layout
 
 
 def value_dtype(value: Any, layout: Layout) -> np.dtype:
@@ -65,18 +75,67 @@ def flat_point(layout: Layout, params: PyTree, value: Any, grad: PyTree) -> Poin
     return Point(layout.flatten(params), f, layout.flatten_gradient(grad))
 
 
+def _check_keywords(link: str, value_fn: Callable[..., Any], keywords: dict[str, Any]) -> None:
+    try:
+        parameters = inspect.signature(value_fn).parameters
+    except ValueError:  # it has no signature, and will speak for itself
+        return
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return
+    if unused := sorted(set(keywords) - set(parameters)):
+        raise TypeError(
+            f"Unexpected keyword arguments in the update of {link}: value_fn takes no {unused}. "
+            "If another link of the chain needs them, let value_fn take **keywords."
+        )
+
+
 def evaluator(
-    value_fn: Callable[..., Any], extra_args: dict[str, Any], layout: Layout
+    link: str, value_fn: Callable[..., Any], keywords: dict[str, Any], params: PyTree
 ) -> Callable[[Array], Point]:
-    """`value_fn` on flat vectors, given those extra arguments that it names."""
-    names = inspect.signature(value_fn).parameters if extra_args else ()
-    keywords = {name: given for name, given in extra_args.items() if name in names}
+    """`value_fn` on flat vectors, given the other keywords of `update`."""
+    treedef = jax.tree.structure(params := read_variables(params, "params", lists=False))
+    layout = layout_of(blanked(params))
+
+    def value(x: PyTree) -> Array:
+        return value_fn(restored(conformed(x, treedef)), **keywords)
 
     def evaluate(x: Array) -> Point:
-        value, grad = jax.value_and_grad(value_fn)(layout.unflatten(x), **keywords)
-        return Point(x, value.astype(x.dtype), layout.flatten_gradient(grad))
+        f, grad = jax.value_and_grad(value)(layout.unflatten(x))
+        return Point(x, f.astype(x.dtype), layout.flatten_gradient(grad))
 
+    if keywords:
+        _check_keywords(link, value_fn, keywords)
+        given = [(name, v) for name, v in keywords.items() if not isinstance(v, Array)]
+        if wide := wide_integers(given):
+            refuse_wrapped(trace(value, blanked(params)), wide)
     return evaluate
+
+
+def as_jax_gives_it(
+    grad: PyTree, params: PyTree, stored: PyTree, evaluate: Callable[[Array], Point]
+) -> PyTree:
+    """`grad`, which for complex parameters some callers conjugate and others do not.
+
+    The gradient that the last update stored tells which, or else one more evaluation does.
+    """
+    if not (layout := layout_of(params)).is_complex:
+        return grad
+    forms = jnp.stack([layout.flatten_gradient(grad), layout.flatten(grad)])
+
+    def gaps(truth: Array) -> Array:
+        return jnp.max(jnp.abs(forms - truth[None]), axis=1)
+
+    last = layout.flatten_gradient(stored)
+    known = jnp.min(gaps(last)) <= layout.eps**0.5 * max_abs(last)
+    gap = gaps(either(known, lambda: last, lambda: evaluate(layout.flatten(params)).g))
+    return jax.tree.map(lambda g: jnp.where(gap[1] < gap[0], jnp.conj(g), g), grad)
+
+
+def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, or outside `jit` Python's own, for the reason that `repeat` gives."""
+    if is_traced(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
 
 
 def land(layout: Layout, x: Array, step: Array) -> Array:

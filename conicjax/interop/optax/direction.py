@@ -80,7 +80,7 @@ def update(
     descent, inner = _prepare(method, layout), state.method
     g, valued = layout.flatten(updates), jnp.asarray(value is not None)
     if grad is not None:
-        valued &= jnp.all(g == layout.flatten_gradient(grad))
+        valued &= jnp.all(g == layout.flatten_gradient(grad)) | jnp.all(g == layout.flatten(grad))
     value = jnp.zeros((), layout.dtype) if value is None else jnp.asarray(value)
     old, new = inner.point, Point(layout.flatten(params), value.astype(layout.dtype), g).screened()
 

@@ -1,13 +1,15 @@
 """The methods as optax links: whole, as a direction, or as a search."""
 
+from collections.abc import Callable
 from typing import Any
 
 import optax
 
 from conicjax.core.layout import PyTree
 from conicjax.core.method import Method, refuse_matrix
+from conicjax.inputs.method import method_now
 from conicjax.interop.optax import direction, search, step
-from conicjax.interop.optax.call import evaluator, read_call
+from conicjax.interop.optax.call import check_call, evaluator, read_tree
 from conicjax.methods import resolve
 
 
@@ -41,23 +43,14 @@ def as_optax(method: str | Method = "auto") -> optax.GradientTransformationExtra
     chosen = refuse_matrix(resolve(method), "optax")
 
     def init(params: PyTree) -> optax.OptState:
-        return step.init(chosen, params)
+        with method_now(chosen) as current:
+            return step.init(current, read_tree(params))
 
-    def update(
-        updates: PyTree,
-        state: Any,
-        params: PyTree = None,
-        *,
-        value: Any = None,
-        grad: PyTree = None,
-        value_fn: Any = None,
-        **extra_args: Any,
-    ) -> tuple[PyTree, optax.OptState]:
-        layout = read_call("as_optax", params, updates, value=value, grad=grad, value_fn=value_fn)
-        evaluate = evaluator(value_fn, extra_args, layout)
-        return step.update(chosen, updates, state, params, value, grad, evaluate)
+    def update(*call: Any) -> tuple[PyTree, optax.OptState]:
+        with method_now(chosen) as current:
+            return step.update(current, *call)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _searching_link("as_optax", init, update)
 
 
 def scale_by_method(method: str | Method = "auto") -> optax.GradientTransformationExtraArgs:
@@ -83,7 +76,8 @@ def scale_by_method(method: str | Method = "auto") -> optax.GradientTransformati
     chosen = direction.without_search(refuse_matrix(resolve(method), "optax"))
 
     def init(params: PyTree) -> optax.OptState:
-        return direction.init(chosen, params)
+        with method_now(chosen) as current:
+            return direction.init(current, read_tree(params))
 
     def update(
         updates: PyTree,
@@ -94,8 +88,10 @@ def scale_by_method(method: str | Method = "auto") -> optax.GradientTransformati
         grad: PyTree = None,
         **extra_args: Any,
     ) -> tuple[PyTree, optax.OptState]:
-        read_call("scale_by_method", params, updates)
-        return direction.update(chosen, updates, state, params, value, grad)
+        x, updates, grad = read_tree(params), read_tree(updates, "updates"), read_tree(grad, "grad")
+        check_call("scale_by_method", x, updates)
+        with method_now(chosen) as current:
+            return direction.update(current, updates, state, x, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -118,9 +114,15 @@ def scale_by_conic_linesearch() -> optax.GradientTransformationExtraArgs:
     >>> updates.round(4).tolist()
     [3.0, 3.0]
     """
+    return _searching_link(
+        "scale_by_conic_linesearch", lambda params: search.init(read_tree(params)), search.update
+    )
 
-    def init(params: PyTree) -> optax.OptState:
-        return search.init(params)
+
+def _searching_link(
+    name: str, init: Callable[..., optax.OptState], search: Callable[..., Any]
+) -> optax.GradientTransformationExtraArgs:
+    """A link that evaluates `value_fn`."""
 
     def update(
         updates: PyTree,
@@ -132,9 +134,8 @@ def scale_by_conic_linesearch() -> optax.GradientTransformationExtraArgs:
         value_fn: Any = None,
         **extra_args: Any,
     ) -> tuple[PyTree, optax.OptState]:
-        link = "scale_by_conic_linesearch"
-        layout = read_call(link, params, updates, value=value, grad=grad, value_fn=value_fn)
-        evaluate = evaluator(value_fn, extra_args, layout)
-        return search.update(updates, params, value, grad, evaluate)
+        x, updates, grad = read_tree(params), read_tree(updates, "updates"), read_tree(grad, "grad")
+        check_call(name, x, updates, value=value, grad=grad, value_fn=value_fn)
+        return search(updates, state, x, value, grad, evaluator(name, value_fn, extra_args, params))
 
     return optax.GradientTransformationExtraArgs(init, update)

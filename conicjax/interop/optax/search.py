@@ -52,6 +52,9 @@ def _begin(updates: PyTree, params: PyTree, value: Any, grad: PyTree) -> tuple[R
     layout = call.layout_of(params)
     start = call.flat_point(layout, params, value, grad).screened()
     direction = layout.flatten(updates)
+    if layout.is_complex:  # updates from a gradient that nobody conjugated are mirrored
+        mirrored = layout.flatten_gradient(updates)
+        direction = jnp.where(dot(start.g, direction) < 0, direction, mirrored)
     slope = dot(start.g, direction)
     downhill = (slope < 0) & jnp.isfinite(slope)
     setting = call.setting_for(value, layout)
@@ -102,8 +105,14 @@ def _finish(ray: Ray, progress: SearchProgress) -> tuple[PyTree, optax.ScaleByZo
 
 
 def update(
-    updates: PyTree, params: PyTree, value: Any, grad: PyTree, evaluate: Callable[[Array], Point]
+    updates: PyTree,
+    state: optax.ScaleByZoomLinesearchState,
+    params: PyTree,
+    value: Any,
+    grad: PyTree,
+    evaluate: Callable[[Array], Point],
 ) -> tuple[PyTree, optax.ScaleByZoomLinesearchState]:
+    grad = call.as_jax_gives_it(grad, params, state.grad, evaluate)
     ray, progress = _begin(updates, params, value, grad)
     progress = call.repeat(lambda progress: _tell(ray, progress, evaluate(progress.x)), progress)
     return _finish(ray, progress)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, max_abs, root
@@ -22,7 +22,6 @@ from conicjax.engine.options import NO_LIMIT, read_options
 from conicjax.interop.optax import call
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import Module, select
-from conicjax.jaxtools.tracing import is_traced
 
 
 class AsOptaxState(NamedTuple):
@@ -223,14 +222,12 @@ def update(
     grad: PyTree,
     evaluate: Callable[[Array], Point],
 ) -> tuple[PyTree, AsOptaxState]:
+    grad = call.as_jax_gives_it(grad, params, state.grad, evaluate)
     context, progress = _begin(method, state, updates, params, value, grad)
 
     def turn(progress: StepProgress) -> StepProgress:
         afresh = functools.partial(evaluate, progress.x)
-        if is_traced(progress.known):
-            point = lax.cond(progress.known, lambda: context.given, afresh)
-        else:
-            point = context.given if progress.known else afresh()
+        point = call.either(progress.known, lambda: context.given, afresh)
         return _tell(context, progress, point)
 
     return _finish(context, call.repeat(turn, progress), state.count)
