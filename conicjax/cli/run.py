@@ -1,38 +1,20 @@
 """`conicjax run`: from a config to a folder of results."""
 
-import json
 import math
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
-import jax
-import jaxlib
-import numpy as np
-
-import conicjax as cj
 from conicjax.cli.config.reading import read_toml
-from conicjax.cli.config.schema import FORMAT, Config, read_config
+from conicjax.cli.config.schema import Config, read_config
 from conicjax.cli.errors import ConfigError, Exit
 from conicjax.cli.output.folder import ARRAYS, CHUNKS, PLOTS, RECORD, TABLE, Arrays, Folder
 from conicjax.cli.output.summary import show_summary
 from conicjax.cli.output.table import MAX_VARIABLES, write_table
 from conicjax.cli.plan import RunPlan, make_plan
-from conicjax.cli.solving import Chunks, solve_all
+from conicjax.cli.record import carry_on, record_of
+from conicjax.cli.solving import solve_all
 from conicjax.cli.terminal import note, progress_bar, say
 from conicjax.plot import NEEDS_MATPLOTLIB
-
-
-def _record(plan: RunPlan) -> dict[str, Any]:
-    """All that the results depend on. A run resumes only while this stays the same."""
-    config = json.loads(plan.config.model_dump_json())
-    return {
-        "format": FORMAT,
-        "versions": {package.__name__: package.__version__ for package in (cj, jax, jaxlib, np)},
-        "config": config | {"output": {"chunk": Chunks.of(plan).size}},
-        "axes": list(plan.axes),
-        "fingerprint": plan.fingerprint(),
-    }
 
 
 def _wants_plots(config: Config) -> bool:
@@ -78,7 +60,10 @@ def run_config(path: Path, out: Path, resume: bool, overwrite: bool) -> Exit:
     try:
         folder.check_free(resume or overwrite)
         plan = make_plan(config, path.parent)
-        with folder.claimed(_record(plan), resume, overwrite):
+        record = record_of(plan)
+        with folder.claimed(record, resume, overwrite) as old:
+            if old is not None:
+                carry_on(plan, folder, old, record)
             results = _write(plan, folder, plots)
     except OSError as error:
         note(

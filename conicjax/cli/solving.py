@@ -37,6 +37,10 @@ class Chunks:
         return cls(count, -(-plan.problems // count))
 
 
+def chunk_name(setting: int, index: int) -> str:
+    return f"{CHUNKS}/{setting}-{index}.npz"
+
+
 def _options(plan: RunPlan, size: int) -> dict[str, Any]:
     """Calls that repeat would change loops, and so rounding, where a resumed run does not."""
     repeats = plan.config.method_grid or size < plan.problems
@@ -82,7 +86,7 @@ def solve_all(plan: RunPlan, folder: Folder, advance: Callable[[int, bool], None
     worker = ThreadPoolExecutor(1)
     for setting, method in enumerate(plan.methods):
         for index in range(chunks.count):
-            name = f"{CHUNKS}/{setting}-{index}.npz"
+            name = chunk_name(setting, index)
             chunk = saved = folder.load(name)
             if chunk is None:
                 with plan.blamed():

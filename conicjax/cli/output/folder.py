@@ -23,16 +23,6 @@ _PARTIAL = ".partial"
 Arrays = dict[str, np.ndarray]
 
 
-def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name in old | new:
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-    elif old != new and key == "fingerprint":
-        yield "the objective, its files or its data"
-    elif old != new:
-        yield f"{key.removeprefix('config.')}: was {json.dumps(old):.60}, is {json.dumps(new):.60}"
-
-
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -116,23 +106,21 @@ class Folder:
                     pass  # some network file systems have no locks
             yield
 
+    def write_record(self, record: dict[str, Any]) -> None:
+        with self.writing(RECORD) as file:
+            file.write(json.dumps(record, indent=2).encode() + b"\n")
+
     @contextlib.contextmanager
-    def claimed(self, record: dict[str, Any], resume: bool, overwrite: bool) -> Iterator[None]:
-        """Hold the folder for the run that `record` describes."""
+    def claimed(
+        self, record: dict[str, Any], resume: bool, overwrite: bool
+    ) -> Iterator[dict[str, Any] | None]:
+        """Hold the folder for the run that `record` describes. Gives the record to resume from."""
         self.path.mkdir(parents=True, exist_ok=True)
         with self._locked():
             self.check_free(resume or overwrite)
-            if resume and (old := self._record()) is not None:
-                if changes := list(_differences(old, record)):
-                    raise WrongUse(
-                        f"Cannot resume {self.path}, as these have changed since it began:\n"
-                        + "".join(f"  {change}\n" for change in changes)
-                        + "Undo that, or use --overwrite, or name another folder with --out."
-                    )
-            else:
+            if (old := self._record() if resume else None) is None:
                 for name in _FILES:
                     self.remove(name)
                     self.remove(f".{name}{_PARTIAL}")
-                with self.writing(RECORD) as file:
-                    file.write(json.dumps(record, indent=2).encode() + b"\n")
-            yield
+                self.write_record(record)
+            yield old
