@@ -66,14 +66,14 @@ def with_inputs(
     options = options.replace(**tolerances, bounds=reusable(options.bounds))
 
     code = [*_parts("fun", fun), *_parts("grad", options.grad)]
-    data = [*_parts("x0", x0), ("args", jax.tree.structure(args))]
+    data = [*_parts("x0", x0), *_nodes("args", args)]
     data += [(name, leaf) for name, leaf in arguments.named if _can_change(leaf)]
 
     def inspect(traced: TracedFunction) -> None:
         refuse_wrapped(traced, wide_integers(code + data))
 
-    parts = (part for _, part in code + data)
-    with Watch(parts, inspect, meddled=options.callback is not None) as watch:
+    things = [thing for _, thing in code], [thing for _, thing in data]
+    with Watch(*things, inspect, meddled=options.callback is not None) as watch:
         read = functools.partial(Inputs, x0=x0, method=read_method(method, watch), options=options)
         # New values in an array-like are read as the last were.
         versions = zip(code + data, watch.version, strict=True)
@@ -96,8 +96,13 @@ def _can_change(leaf: Any) -> bool:
     return not (is_array(leaf) or isinstance(leaf, str | int | float | complex | list))
 
 
+def _nodes(name: str, tree: PyTree) -> list[tuple[str, object]]:
+    """The tree's structure, if it may have static fields."""
+    flat = jax.tree_util.all_leaves(tree if type(tree) is tuple else [tree])
+    return [] if flat or tree is None else [(name, jax.tree.structure(tree))]
+
+
 def _parts(name: str, tree: PyTree) -> list[tuple[str, object]]:
-    """The leaves that are compiled in, and the static fields of the nodes."""
-    leaves, treedef = jax.tree.flatten(tree)
-    nodes = [] if tree is None or jax.tree_util.all_leaves([tree]) else [treedef]
-    return [(name, part) for part in (*filter(_can_change, leaves), *nodes)]
+    """All of the tree that is compiled in."""
+    leaves = filter(_can_change, jax.tree.leaves(tree))
+    return [*((name, leaf) for leaf in leaves), *_nodes(name, tree)]

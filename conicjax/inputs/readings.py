@@ -25,6 +25,22 @@ MAX_READINGS = 32  # each costs a trace
 _found: Recent[Reading] = Recent()
 
 
+class Columns(dict[Any, Any]):
+    """A table's columns as arrays, by key or by attribute."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"A table that is taken as arrays has no column {name!r}.")
+        return self[name]
+
+
+jax.tree_util.register_pytree_node(
+    Columns,
+    lambda table: (tuple(dict.values(table)), tuple(table)),
+    lambda keys, arrays: Columns(zip(keys, arrays, strict=True)),
+)
+
+
 class Arguments:
     def __init__(self, args: tuple[Any, ...]) -> None:
         self._treedef: Any
@@ -63,6 +79,7 @@ class Arguments:
             ways = [ARRAY, ITSELF] if self._positions[i] in mapped else [ITSELF, ARRAY]
             choices.append(ways + [COLUMNS] * hasattr(self.named[i][1], "columns"))
         likely = [known, tuple(ways[0] for ways in choices), (ARRAY,) * len(choices)]
+        likely.append(tuple(map(max, choices)))
         rest = itertools.islice(itertools.product(*choices), MAX_READINGS)
         return filter(None, dict.fromkeys([*likely, *rest]))
 
@@ -71,7 +88,7 @@ class Arguments:
         check_aligned([self.named[i] for i, way in ways.items() if way != ITSELF])
         for i, (name, leaf) in enumerate(self.named):
             if ways.get(i) == COLUMNS:
-                leaf = {key: _column(f"{name}[{key!r}]", leaf[key]) for key in leaf.columns}
+                leaf = Columns((key, _column(name, leaf[key])) for key in leaf.columns)
             elif ways.get(i) != ITSELF:
                 leaf = as_data(name, leaf)
             elif isinstance(leaf, list):
@@ -81,8 +98,9 @@ class Arguments:
 
     def _likeliest(self, errors: dict[Reading, Exception]) -> Exception:
         """The error to show: that with arrays, unless the function wanted something else."""
-        error = errors[(ARRAY,) * len(self._open)]
-        if isinstance(error, AttributeError | LookupError):
+        tables = (hasattr(self.named[i][1], "columns") for i in self._open)
+        error = errors.get(tuple(COLUMNS if table else ARRAY for table in tables))
+        if error is None or isinstance(error, AttributeError | LookupError):
             error = next(iter(errors.values()))
         for name, leaf in (self.named[i] for i in self._open):
             numeric = is_array(array := _column(name, leaf))

@@ -6,6 +6,7 @@ whatever cannot change, or cannot be seen into, by its identity.
 """
 
 import contextlib
+import dis
 import functools
 import hashlib
 import itertools
@@ -25,7 +26,8 @@ import numpy as np
 _OURS = os.path.dirname(os.path.dirname(__file__))
 _LIBRARIES = tuple(os.path.join(folder, "") for folder in (sysconfig.get_path("stdlib"), _OURS))
 # JAX's arrays never change, and it keeps the traces of a jitted function itself.
-_BY_IDENTITY = (jax.Array, type(jax.jit(abs)), types.ModuleType, types.CodeType, Iterator)
+_BY_IDENTITY = (jax.Array, jax.core.Tracer, type(jax.jit(abs)), types.ModuleType, types.CodeType)
+_READS_GLOBAL = ("LOAD_GLOBAL", "LOAD_NAME")
 _WRAPPED = {
     property: "fget",
     staticmethod: "__func__",
@@ -58,6 +60,7 @@ def _is_library_file(file: str) -> bool:
     return installed or file.startswith((*_LIBRARIES, "<frozen"))
 
 
+@functools.cache
 def _is_library(module: str | None) -> bool:
     if module in sys.builtin_module_names:
         return True
@@ -66,10 +69,12 @@ def _is_library(module: str | None) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def _names(code: types.CodeType) -> tuple[str, ...]:
-    """The globals and attributes that this code, and the code within it, names."""
-    inner = (_names(const) for const in code.co_consts if isinstance(const, types.CodeType))
-    return tuple(dict.fromkeys(itertools.chain(code.co_names, *inner)))
+def _names(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The globals that this code and the code within it read, and all of their names."""
+    read = [step.argval for step in dis.get_instructions(code) if step.opname in _READS_GLOBAL]
+    inner = [_names(const) for const in code.co_consts if isinstance(const, types.CodeType)]
+    own, every = zip((read, code.co_names), *inner, strict=True)
+    return tuple(sorted(set().union(*own))), tuple(sorted(set().union(*every)))
 
 
 def _named(value: Any, names: tuple[str, ...], seen: tuple[Any, ...] = ()) -> Any:
@@ -85,8 +90,8 @@ def _of_function(function: types.FunctionType) -> Any:
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # it is not yet assigned
             values.append(cell.cell_contents)
-    names = () if _is_library_file(code.co_filename) else _names(code)
-    values += [function.__globals__[name] for name in names if name in function.__globals__]
+    read, names = ((), ()) if _is_library_file(code.co_filename) else _names(code)
+    values += [function.__globals__[name] for name in read if name in function.__globals__]
     own = function.__defaults__, function.__kwdefaults__, function.__dict__
     return serial(code), own, [_named(value, names) for value in values]
 
@@ -112,19 +117,22 @@ def _contents(thing: Any) -> Any:
         return dict(thing)
     if issubclass(kind, type):
         return _of_class(thing)
-    if issubclass(kind, jax.core.Tracer):
+    if kind is np.ndarray and thing.dtype.kind in "biufc":  # the usual case, at a tenth of the cost
+        return thing.dtype.str, thing.shape, pickle.PickleBuffer(np.ascontiguousarray(thing))
+    if issubclass(kind, _BY_IDENTITY):
         return serial(thing)
     reduced: Any = None
-    if not issubclass(kind, _BY_IDENTITY):
-        with contextlib.suppress(Exception):  # an object may refuse in any way it likes
+    with contextlib.suppress(Exception):  # an object may refuse in any way it likes
+        if not issubclass(kind, Iterator):  # some warn, and none is data that can be read twice
             reduced = thing.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
     if isinstance(reduced, tuple):
         reduced = [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
     else:  # a mere name, as for a cached function, may hide what that wraps
         hides = reduced is not None and callable(thing)
         reduced = serial(thing), getattr(thing, "__wrapped__", None) if hides else None
-    # A class of the user's may leave its data out of its pickles.
-    return kind, reduced, None if _is_library(kind.__module__) else object.__getstate__(thing)
+    if _is_library(kind.__module__):
+        return serial(kind), reduced
+    return kind, reduced, object.__getstate__(thing)  # its own pickles may leave its data out
 
 
 def _node() -> None:

@@ -39,15 +39,17 @@ _calling_host: Recent[bool] = Recent()  # the versions that may also count as th
 _current: contextvars.ContextVar["Watch"] = contextvars.ContextVar("watch")
 
 
-def _version_of(part: object) -> bytes:
-    found = digest(part)
-    return _aliases.get(found, found)
+class _Part:
+    """What one function does to its arguments is no news to it, but is to others: hence `scope`."""
 
+    def __init__(self, thing: object, scope: Version = ()) -> None:
+        self._thing, self._scope = thing, scope
+        found = digest(thing)
+        self.version = _aliases.get((scope, found), found)
 
-def _settle(parts: Iterable[tuple[object, bytes]]) -> None:
-    for part, version in parts:
-        if (found := digest(part)) != version:
-            _aliases.put(found, version)
+    def settle(self) -> None:
+        if (found := digest(self._thing)) != self.version:
+            _aliases.put((self._scope, found), self.version)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Stamped:
 
 
 class Watch:
-    """A context in which `current_version` is that of `parts`.
+    """A context in which `current_version` is that of the user's `code` and of its `data`.
 
     Args:
         inspect: sees each trace of them, and may refuse it.
@@ -74,14 +76,17 @@ class Watch:
 
     def __init__(
         self,
-        parts: Iterable[object] = (),
+        code: Iterable[object] = (),
+        data: Iterable[object] = (),
         inspect: Callable[[TracedFunction], None] = lambda _: None,
         meddled: bool = False,
     ) -> None:
-        self._parts = [(part, _version_of(part)) for part in parts]
-        self._stamped: list[tuple[object, bytes]] = []
+        self._parts = list(map(_Part, code))
+        scope = tuple(part.version for part in self._parts)
+        self._parts += [_Part(thing, scope) for thing in data]
+        self._stamped: list[_Part] = []
         self._inspect, self._meddled = inspect, meddled
-        self.version = tuple(version for _, version in self._parts)
+        self.version = tuple(part.version for part in self._parts)
 
     def __enter__(self) -> Self:
         self._token = _current.set(self)
@@ -90,20 +95,22 @@ class Watch:
     def __exit__(self, *_: object) -> None:
         _current.reset(self._token)
         if not self._meddled:
-            _settle(self._stamped + (self._parts if self.version in _calling_host else []))
+            for part in self._stamped + (self._parts if self.version in _calling_host else []):
+                part.settle()
 
     def stamp(self, function: Callable[..., Any]) -> Stamped:
         function = function.function if isinstance(function, Stamped) else function
-        self._stamped.append((function, version := _version_of(function)))
-        return Stamped(function, version)
+        self._stamped.append(part := _Part(function))
+        return Stamped(function, part.version)
 
     def trace(self, trace: Callable[[], TracedFunction]) -> TracedFunction:
-        """Run a trace of the parts."""
+        """Run a trace of the code."""
         try:
             with blaming_inputs():
                 traced = trace()
         finally:
-            _settle(self._parts)
+            for part in self._parts:
+                part.settle()
         if traced.calls_host:
             _calling_host.put(self.version, True)
         self._inspect(traced)

@@ -74,7 +74,7 @@ def test_columns_taken_anew_compile_nothing_and_are_current(read):
 
 def test_a_frame_is_a_dict_of_its_columns_if_fun_needs_that():
     frame = pd.DataFrame({"t": [0, 1, 2], "y": [1.0, 3.0, 5.0], "name": list("abc")})
-    line = lambda p, d: p[0] + p[1] * d["t"] - d["y"]  # noqa: E731
+    line = lambda p, d: p[0] + p[1] * d["t"] - d.y  # noqa: E731
     fit = cj.least_squares(line, [0, 0], frame)
     assert_near(fit.x, [1, 2])
     assert cj.covariance(cj.sum_of_squares(line), fit, frame, absolute=True).valid

@@ -169,6 +169,15 @@ def test_what_a_callback_changes_is_seen_by_the_next_call():
     assert_near([cj.minimize(data, 0.0, callback=change).x for _ in range(2)], [2, 20])
 
 
+def test_what_one_function_changes_as_it_is_traced_is_news_to_another():
+    def rescaling(x, data):
+        data.y = np.array(NEW)
+        return misfit(x, data)
+
+    data = Data(np.array(OLD))
+    assert_near([cj.minimize(f, 0.0, data).x for f in (misfit, rescaling, misfit)], [2, 20, 20])
+
+
 def test_an_attribute_that_becomes_a_tracer_has_its_derivative():
     data = Data(np.array(OLD))
 
