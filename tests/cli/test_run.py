@@ -158,3 +158,22 @@ def test_other_text_is_kept_and_no_separator_starts_a_formula():
         "März",
         "a;'=1",
     ]
+
+
+def test_bounds_may_be_pairs_unless_they_could_be_sides(desk):
+    head = 'problem = "rosenbrock"\noutput.plots = false\n'
+    assert desk.run(head + "bounds = [[-2, 0.5], [-2, 0.5]]").exit_code == 0
+    np.testing.assert_allclose(desk.arrays()["x"].ravel(), [0.5, 0.25], rtol=1e-6)
+    refused = desk.run(head + "bounds = [[0, 1], [2, 3]]", "--overwrite")
+    assert refused.exit_code == 2 and "ambiguous" in refused.stderr
+    assert "no room" in desk.run(head + "bounds = [[0, 0], [1, 1]]", "--overwrite").stderr
+
+
+def test_a_series_as_x0_and_timestamps_as_a_parameter(desk):
+    model = "import pandas\nX0 = pandas.Series([0, 0])\nloss = lambda x, t: ((x - t) ** 2).sum()"
+    desk.write("model.py", model)
+    config = 'problem = "model.py:loss"\nx0 = "model.py:X0"\nparameters.t = [1, 1700000000000]\n'
+    assert desk.run(config + "output.plots = false").exit_code == 0
+    np.testing.assert_allclose(desk.arrays()["x"].ravel(), [1, 1.7e12], rtol=1e-6)
+    refused = desk.run(config + 'dtype = "float32"', "--overwrite")
+    assert refused.exit_code == 2 and "parameters.t" in refused.stderr

@@ -86,8 +86,10 @@ def _pairs_as_sides(given: Any) -> Any:
     pairs = array(given)
     if not are_pairs(pairs):
         raise ValueError("Expected a [min, max] pair for each variable, or lower and upper.")
-    sides = pairs if len(pairs) == 2 and not two_are_pairs(pairs, False) else sides_of(pairs)
-    return {"lower": sides[0], "upper": sides[1]}
+    lower, upper = sides_of(pairs)
+    if len(pairs) == 2 and pairs != [lower, upper] and not two_are_pairs(pairs, False):
+        raise ValueError("As [min, max] pairs these leave no room. Give lower and upper by name.")
+    return {"lower": lower, "upper": upper}
 
 
 class StartsTable(Table):

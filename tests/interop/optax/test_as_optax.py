@@ -30,7 +30,7 @@ def _step(params, state, from_state, link, decay, data):
     value, grad = optax.tree.where(from_state, stored, jax.value_and_grad(loss)(params, **data))
     updates = link * grad + decay * params
     updates, state = OPTIMISER.update(
-        updates, state, params, value=value, grad=grad, value_fn=loss, unused=1, **data
+        updates, state, params, value=value, grad=grad, value_fn=loss, **data
     )
     return optax.apply_updates(params, updates), state
 

@@ -105,7 +105,7 @@ def along_line(x, kind):
 @jax.jit
 def search(direction, kind, sign):
     value, grad = jax.value_and_grad(along_line)(0.0, kind)
-    call = {"value": value, "grad": sign * grad, "value_fn": along_line, "kind": kind, "other": 0}
+    call = {"value": value, "grad": sign * grad, "value_fn": along_line, "kind": kind}
     update, state = SEARCH.update(direction, SEARCH.init(0.0), 0.0, **call)
     return update, state, (value, grad), jax.value_and_grad(along_line)(update, kind)
 
