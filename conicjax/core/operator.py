@@ -94,7 +94,7 @@ def hoist_tracers(tree: T, layout: Layout) -> T:
 def as_operator(argument: str, given: Any) -> Operator | None:
     if given is None or isinstance(given, Operator):
         return given
-    if callable(given):
+    if callable(given) and not isinstance(given, np.ndarray):  # a `hess_inv` is both
         return FunctionOperator(function=given)
     array = as_real(argument, np.asarray(given) if isinstance(given, list | tuple) else given)
     check_number(argument, array)

@@ -9,7 +9,7 @@ import jax
 from jax.tree_util import GetAttrKey, PyTreeDef
 
 from conicjax.jaxtools.module import Module, static
-from conicjax.jaxtools.partition import StaticLeaf
+from conicjax.jaxtools.partition import StaticLeaf, is_array
 
 PyTree = Any
 
@@ -25,7 +25,7 @@ def is_passive(node: object) -> bool:
 def stays_passive(path: tuple[Any, ...], leaf: object) -> bool:
     """Whether a leaf is a function, or a model's switch, such as Equinox's `inference`."""
     in_field = bool(path) and isinstance(path[-1], GetAttrKey)
-    return callable(leaf) or (type(leaf) is bool and in_field)
+    return (callable(leaf) and not is_array(leaf)) or (type(leaf) is bool and in_field)
 
 
 def with_passives(tree: PyTree) -> PyTree:

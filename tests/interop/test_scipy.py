@@ -311,6 +311,8 @@ def test_a_small_hess_inv_is_an_array_and_an_operator():
     for product in (result.hess_inv @ X0, result.hess_inv(X0), result.hess_inv.matvec(X0)):
         assert type(product) is np.ndarray
         np.testing.assert_array_equal(product, matrix @ X0)
+    warm = (cj.scipy_method(cj.bfgs(initial=h)) for h in (result.hess_inv, matrix))
+    assert len({minimize(method=method).nfev for method in warm}) == 1
 
 
 def test_without_jac_gradients_are_counted_and_a_fixed_variables_is_unknown():
