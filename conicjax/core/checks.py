@@ -2,7 +2,6 @@
 
 import difflib
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
@@ -11,15 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from conicjax.jaxtools.digest import PACKAGE
 from conicjax.jaxtools.tracing import is_traced
-
-_OURS = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
 
 
 def warn_caller(message: str, category: type[Warning] = UserWarning, beyond: int = 0) -> None:
     """A warning that points at the first line outside the library, or so many calls beyond it."""
     level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level + beyond)
 

@@ -8,10 +8,9 @@ from typing import Any
 import jax
 from jax.tree_util import GetAttrKey, PyTreeDef
 
+from conicjax.core.layout import PyTree
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import StaticLeaf, is_array
-
-PyTree = Any
 
 
 class Passive(Module):

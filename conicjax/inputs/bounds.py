@@ -84,6 +84,8 @@ def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
             raise ValueError(f"bounds names {list(bounds)}, which are not all keys of x0.")
         low, high = (type(x0)({k: bounds.get(k, (None, None))[i] for k in x0}) for i in (0, 1))  # type: ignore[call-arg]
         return low, high
+    if not isinstance(bounds, list) and is_array_like(bounds):
+        bounds = as_real("bounds", bounds)
     if is_scipy_bounds(bounds):
         rows: Any = bounds.lb, bounds.ub
         if any(getattr(side, "ndim", 1) != 1 for side in rows):
@@ -91,8 +93,6 @@ def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     elif (pairs := as_pairs(bounds, _count(x0))) is not None:
         rows = sides_of(pairs)
     else:
-        if is_array_like(bounds) and not isinstance(bounds, list):
-            bounds = as_real("bounds", bounds)
         listed = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
         if not listed or len(bounds) != 2:
             raise ValueError(f"{_FORMS}. Got {bounds!r}.")

@@ -3,13 +3,12 @@ our (lower, upper) where there are two of each."""
 
 import numbers
 import types
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from conicjax.core.array_likes import as_real, is_array_like
 from conicjax.core.box import holds_a_point
 from conicjax.core.checks import warn_caller
 from conicjax.jaxtools.tracing import is_traced
@@ -95,14 +94,10 @@ def reusable(bounds: Any) -> Any:
     return types.SimpleNamespace(lb=lower, ub=upper)
 
 
-def as_pairs(bounds: Any, count: int | None) -> Pairs | None:
-    """The pairs, if that is what `bounds` holds. x0 has `count` variables in a row, if any."""
-    table = as_real("bounds", bounds) if is_array_like(bounds) else bounds
-    rows = bounds if isinstance(bounds, tuple | list) else table
+def as_pairs(rows: Any, count: int | None) -> Pairs | None:
+    """The pairs, if that is what `rows` holds. x0 has `count` variables in a row, if any."""
     listed = isinstance(rows, tuple | list)
-    if isinstance(rows, Mapping) or not (listed or getattr(rows, "ndim", 0) == 2):
-        return None
-    if not are_pairs(rows):
+    if not ((listed or getattr(rows, "ndim", 0) == 2) and are_pairs(rows)):
         return None
     if len(rows) != 2:
         return rows

@@ -94,9 +94,9 @@ def _first_matrix(given: Any, n: int) -> Module | None:
     matrix = np.asarray(given.todense() if hasattr(given, "todense") else given, float)
     if matrix.shape != (n, n):
         raise ValueError(f"hess_inv0 must have shape ({n}, {n}), got {matrix.shape}.")
-    operator = as_operator("hess_inv0", (matrix + matrix.T) / 2)
+    operator = as_operator("hess_inv0", matrix := (matrix + matrix.T) / 2)
     try:
-        np.linalg.cholesky((matrix + matrix.T) / 2)
+        np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise ValueError("The 'hess_inv0' matrix isn't positive definite.") from None
     return operator

@@ -23,8 +23,8 @@ from typing import Any
 import jax
 import numpy as np
 
-_OURS = os.path.dirname(os.path.dirname(__file__))
-_LIBRARIES = tuple(os.path.join(folder, "") for folder in (sysconfig.get_path("stdlib"), _OURS))
+PACKAGE = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")  # our own files start so
+_LIBRARIES = os.path.join(sysconfig.get_path("stdlib"), ""), PACKAGE
 # JAX's arrays never change, and it keeps the traces of a jitted function itself.
 _BY_IDENTITY = (jax.Array, jax.core.Tracer, type(jax.jit(abs)), types.ModuleType, types.CodeType)
 _READS_GLOBAL = ("LOAD_GLOBAL", "LOAD_NAME")

@@ -62,11 +62,15 @@ class _Memo:
     haste: float = 0  # as `loss_by_haste` gives it
 
 
+def _without_arrays(fun_args: Partition, layout: Layout, options: Options) -> Objective:
+    return uploaded(trace_objective(fun_args, layout, options).replace(arrays=[]))
+
+
 @once_per_type
 def _first_trace(
     fun_args: Partition, method: Method | None, options: Options, *, layout: Layout
 ) -> Latest[tuple[Objective, _Memo]]:
-    objective = uploaded(trace_objective(fun_args, layout, options).replace(arrays=[]))
+    objective = _without_arrays(fun_args, layout, options)
     return Latest((objective, _Memo(objective.cost, Pace())))
 
 
@@ -76,7 +80,7 @@ def remembered_trace(
     """The objective at the present version of its data, which is traced only if that is new."""
 
     def renew(old: tuple[Objective, _Memo]) -> tuple[tuple[Objective, _Memo], object]:
-        new = uploaded(trace_objective(fun_args, layout, options).replace(arrays=[]))
+        new = _without_arrays(fun_args, layout, options)
         same = on_program_of(old[0], new)
         return (new, _Memo(new.cost, Pace())) if same is None else (same, old[1]), new
 

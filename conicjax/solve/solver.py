@@ -104,8 +104,13 @@ def minimize(
     return with_inputs(_solve, fun, x0, args, method, options.replace(bounds=bounds))
 
 
+def _problem(inputs: Inputs, start: Any) -> tuple[Any, Any, Method, Options]:
+    """What a solve from x0 or from a state is called with."""
+    return inputs.fun_args, start, inputs.method, inputs.bounded(inputs.x0)
+
+
 def _solve(inputs: Inputs) -> Result:
-    problem = inputs.fun_args, inputs.x0, inputs.method, inputs.bounded(inputs.x0)
+    problem = _problem(inputs, inputs.x0)
     if (solve := _eager(*problem)) is None:
         return _minimize(*problem)
     # Only a turn shows the compiler how to shard the state.
@@ -148,7 +153,7 @@ class Solver:
         """The state after evaluating `fun` at `x0`."""
 
         def begin(inputs: Inputs) -> SolverState:
-            problem = inputs.fun_args, inputs.x0, inputs.method, inputs.bounded(inputs.x0)
+            problem = _problem(inputs, inputs.x0)
             if (solve := _eager(*problem)) is None or solve.is_spread:
                 return _init(*problem)
             return _state(solve.init(inputs.x0))
@@ -159,7 +164,7 @@ class Solver:
         """The state after one accepted move. A finished solve keeps its result."""
 
         def advance(inputs: Inputs) -> SolverState:
-            problem = inputs.fun_args, state, inputs.method, inputs.bounded(inputs.x0)
+            problem = _problem(inputs, state)
             if (solve := _eager(*problem)) is None:
                 return _step(*problem)
             goal = Goal(resume=True, until_step=int(state.engine.summary.num_steps) + 1)
@@ -171,7 +176,7 @@ class Solver:
         """The state at the end of the solve. Limits count from the start of the solve."""
 
         def finish(inputs: Inputs) -> SolverState:
-            problem = inputs.fun_args, state, inputs.method, inputs.bounded(inputs.x0)
+            problem = _problem(inputs, state)
             if (solve := _eager(*problem)) is None:
                 return _run(*problem)
             return _state(solve.advance(state, Goal(resume=True, unstop=True)))
