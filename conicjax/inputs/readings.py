@@ -10,35 +10,18 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from conicjax.core.array_likes import as_data, is_array_like, is_number_list
-from conicjax.jaxtools.partition import is_array
+from conicjax.core.array_likes import as_data, is_array_like, is_number_list, why_no_data
+from conicjax.inputs.tables import UnfitColumnError, check_aligned, columns_of, is_table
 from conicjax.jaxtools.watch import Recent, blames_inputs
 
 R = TypeVar("R")
 
-ITSELF, ARRAY, COLUMNS = range(3)
+ITSELF, ARRAY, COLUMNS, FIT_COLUMNS = range(4)  # the last finds which column is to blame
 Reading = tuple[int, ...]  # one of these for each array-like
 MAX_READINGS = 32  # each costs a trace
 
 _found: Recent[Reading] = Recent()
-
-
-class Columns(dict[Any, Any]):
-    """A table's columns as arrays, by key or by attribute."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(f"A table that is taken as arrays has no column {name!r}.")
-        return self[name]
-
-
-jax.tree_util.register_pytree_node(
-    Columns,
-    lambda table: (tuple(dict.values(table)), tuple(table)),
-    lambda keys, arrays: Columns(zip(keys, arrays, strict=True)),
-)
 
 
 class Arguments:
@@ -77,18 +60,21 @@ class Arguments:
         choices = []
         for i in self._open:
             ways = [ARRAY, ITSELF] if self._positions[i] in mapped else [ITSELF, ARRAY]
-            choices.append(ways + [COLUMNS] * hasattr(self.named[i][1], "columns"))
+            choices.append(ways + [COLUMNS] * is_table(self.named[i][1]))
         likely = [known, tuple(ways[0] for ways in choices), (ARRAY,) * len(choices)]
         likely.append(tuple(map(max, choices)))
         rest = itertools.islice(itertools.product(*choices), MAX_READINGS)
-        return filter(None, dict.fromkeys([*likely, *rest]))
+        return filter(None, dict.fromkeys([*likely, *rest, self._tables_as(FIT_COLUMNS)]))
+
+    def _tables_as(self, way: int) -> Reading:
+        return tuple(way if is_table(self.named[i][1]) else ARRAY for i in self._open)
 
     def _read(self, reading: Reading) -> tuple[Any, ...]:
         ways, leaves = dict(zip(self._open, reading, strict=True)), []
         check_aligned([self.named[i] for i, way in ways.items() if way != ITSELF])
         for i, (name, leaf) in enumerate(self.named):
-            if ways.get(i) == COLUMNS:
-                leaf = Columns((key, _column(name, leaf[key])) for key in leaf.columns)
+            if ways.get(i) in (COLUMNS, FIT_COLUMNS):
+                leaf = columns_of(name, leaf, strict=ways[i] == FIT_COLUMNS)
             elif ways.get(i) != ITSELF:
                 leaf = as_data(name, leaf)
             elif isinstance(leaf, list):
@@ -98,33 +84,14 @@ class Arguments:
 
     def _likeliest(self, errors: dict[Reading, Exception]) -> Exception:
         """The error to show: that with arrays, unless the function wanted something else."""
-        tables = (hasattr(self.named[i][1], "columns") for i in self._open)
-        error = errors.get(tuple(COLUMNS if table else ARRAY for table in tables))
+        error, unfit = (errors.get(self._tables_as(way)) for way in (COLUMNS, FIT_COLUMNS))
+        if isinstance(error, TypeError) and isinstance(unfit, UnfitColumnError):
+            unfit.__cause__ = error
+            return unfit
         if error is None or isinstance(error, AttributeError | LookupError):
             error = next(iter(errors.values()))
         for name, leaf in (self.named[i] for i in self._open):
-            numeric = is_array(array := _column(name, leaf))
-            how = "was tried as it is, and as an array" if numeric else "is no array of numbers"
-            kind = "" if numeric else f" of {np.asarray(array).dtype}"
-            error.add_note(f"{name}, a {type(leaf).__name__}{kind}, {how}.")
+            reason = None if is_table(leaf) else why_no_data(name, leaf)
+            how = "as an array, and as its columns" if is_table(leaf) else "and as an array"
+            error.add_note(reason or f"{name}, a {type(leaf).__name__}, was tried as it is, {how}.")
         return error
-
-
-def check_aligned(named: list[tuple[str, Any]]) -> None:
-    """Arrays pair their entries by position, where pandas would pair them by label."""
-    labelled = [(name, a.index) for name, a in named if hasattr(getattr(a, "index", 0), "equals")]
-    for i, (name, index) in enumerate(labelled):
-        for other, theirs in labelled[:i]:
-            if len(index) == len(theirs) and not index.equals(theirs) and set(index) == set(theirs):
-                raise ValueError(
-                    f"{other} and {name} have the same labels in different orders. Align them "
-                    "with .reindex(), or pass .to_numpy() to pair their entries by position."
-                )
-
-
-def _column(name: str, column: Any) -> Any:
-    """A column that cannot be an array stays as it is, since the function may never read it."""
-    try:
-        return as_data(name, column)
-    except ValueError:
-        return column

@@ -116,6 +116,41 @@ def test_what_is_no_plain_array_names_its_cause(x0, args, error, message):
         cj.minimize(lambda x, a, b: misfit(x, a) + misfit(x, b), x0, args)
 
 
+@pytest.mark.parametrize("read", [lambda d: d["t"], lambda d: jnp.abs(d.t)], ids=["key", "name"])
+@pytest.mark.parametrize(
+    ("column", "cause"),
+    [
+        (TIMES, "would wrap.*enable_x64"),
+        (pd.to_datetime(TIMES), "datetime64.*elapsed time"),
+        (pd.to_datetime(TIMES, utc=True), "UTC.*elapsed time"),
+        (list("abc"), "no array of numbers"),
+    ],
+)
+def test_a_column_that_jax_cannot_take_is_named_if_fun_reads_it(column, cause, read):
+    frame = pd.DataFrame({"name": list("xyz"), "t": column, "y": Y})
+    with jax.enable_x64(False):
+        assert_near(cj.minimize(lambda x, d: misfit(x, d["y"]), 0.0, frame).x, 3)
+        with pytest.raises(ValueError, match=rf"args\[0\]\['t'\].*{cause}"):
+            cj.minimize(lambda x, d: misfit(x, read(d)), 0.0, frame)
+
+
+def test_a_column_that_fun_converts_itself_is_taken_and_not_blamed():
+    frame = pd.DataFrame({"t": TIMES, "y": Y})
+    days = lambda d: ((d["t"] - TIMES[0]) // 86_400_000).to_numpy()  # noqa: E731
+    with jax.enable_x64(False):
+        fit = cj.least_squares(lambda p, d: p[0] + p[1] * days(d) - d["y"], [0, 0], frame)
+        assert_near(fit.x, np.polyfit([0, 1, 2], Y, 1)[::-1])
+        with pytest.raises(KeyError, match="typo"):
+            cj.least_squares(lambda p, d: p * days(d) - d["typo"], 0.0, frame)
+
+
+def test_reading_a_series_x0_by_label_names_the_remedy():
+    x0, fun = pd.Series({"a": 1.0, "b": 2.0}), lambda p: (p["a"] - 3) ** 2 + p["b"] ** 2
+    with pytest.raises(TypeError, match=r"without labels.*to_dict"):
+        cj.minimize(fun, x0)
+    assert_near(cj.minimize(fun, x0.to_dict()).x["a"], 3)
+
+
 @every_entry
 @pytest.mark.parametrize(
     "times", [TIMES, TIMES.astype(np.uint64), TIMES[0], int(TIMES[0]), list(map(int, TIMES))]

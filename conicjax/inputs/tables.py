@@ -1,0 +1,90 @@
+"""What is special to pandas and its like: columns, and labels."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from conicjax.core.array_likes import as_data, why_no_data
+from conicjax.core.layout import PyTree
+
+
+class UnfitColumnError(ValueError):
+    """The function reads a column that JAX cannot take."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unfit:
+    reason: str
+
+
+class Columns(dict[Any, Any]):
+    """A table's columns as arrays, by key or by attribute."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(column := super().__getitem__(key), _Unfit):
+            raise UnfitColumnError(
+                f"fun cannot be traced, and reads a column that JAX cannot take: {column.reason}"
+            )
+        return column
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"A table that is taken as arrays has no column {name!r}.")
+        return self[name]
+
+
+jax.tree_util.register_pytree_node(
+    Columns,
+    lambda table: (tuple(dict.values(table)), tuple(table)),
+    lambda keys, arrays: Columns(zip(keys, arrays, strict=True)),
+)
+
+
+def is_table(node: Any) -> bool:
+    return hasattr(node, "columns")
+
+
+def columns_of(name: str, table: Any, strict: bool) -> Columns:
+    """A column that cannot be an array stays as it is, since the function may never read it, or
+    may convert it itself. If `strict`, reading it is an error instead."""
+
+    def read(key: Any) -> Any:
+        where, column = f"{name}[{key!r}]", table[key]
+        if (reason := why_no_data(where, column)) is None:
+            return as_data(where, column)
+        return _Unfit(reason) if strict else column
+
+    return Columns((key, read(key)) for key in table.columns)
+
+
+def _is_labelled(node: Any) -> bool:
+    return hasattr(getattr(node, "index", None), "equals")
+
+
+def check_aligned(named: list[tuple[str, Any]]) -> None:
+    """Arrays pair their entries by position, where pandas would pair them by label."""
+    labelled = [(name, node.index) for name, node in named if _is_labelled(node)]
+    for i, (name, index) in enumerate(labelled):
+        for other, theirs in labelled[:i]:
+            if len(index) == len(theirs) and not index.equals(theirs) and set(index) == set(theirs):
+                raise ValueError(
+                    f"{other} and {name} have the same labels in different orders. Align them "
+                    "with .reindex(), or pass .to_numpy() to pair their entries by position."
+                )
+
+
+@contextlib.contextmanager
+def explaining_labels(x0: PyTree) -> Iterator[None]:
+    """Tell a function that may have looked for the labels of x0 where they went."""
+    try:
+        yield
+    except (TypeError, AttributeError, IndexError) as error:
+        if any(map(_is_labelled, jax.tree.leaves(x0))):
+            error.add_note(
+                "A pandas object in x0 reaches fun as an array, without labels. To read the "
+                "variables by name, pass its .to_dict()."
+            )
+        raise
