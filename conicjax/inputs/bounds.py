@@ -121,10 +121,37 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[PyTree, PyTree] | None:
     ):
         if is_traced(low) or is_traced(high):
             continue
-        if not np.all(holds_a_point(np.asarray(low), np.asarray(high))):
+        low, high = np.broadcast_arrays(low, high)
+        if not np.all(valid := holds_a_point(low, high)):
+            first = tuple(np.argwhere(~valid)[0].tolist())
+            where = jax.tree_util.keystr(path) + (str(list(first)) if first else "")
             hint = " A tuple of two is always (lower, upper), so put SciPy's pairs in a list."
             raise ValueError(
-                f"The bounds on x0{jax.tree_util.keystr(path)} are crossed: a lower bound exceeds "
-                "its upper bound." + hint * (isinstance(bounds, tuple) and are_pairs(bounds))
+                f"The bounds on x0{where} are crossed: no number lies from {low[first]} up to "
+                f"{high[first]}." + hint * (isinstance(bounds, tuple) and are_pairs(bounds))
             )
     return lower, upper
+
+
+def read_scipy_bounds(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Two vectors, where only SciPy's forms can be meant. None if nothing is bounded."""
+    if bounds is None:
+        return None
+    try:
+        if is_scipy_bounds(bounds):
+            rows = bounds.lb, bounds.ub
+        else:
+            rows = sides_of(list(as_real("bounds", bounds)))
+        # SciPy takes an array of one entry for a number.
+        lower, upper = (
+            np.broadcast_to(np.hstack([missing if b is None else b for b in row]), x0.shape)
+            for row, missing in zip(rows, (-np.inf, np.inf), strict=True)
+        )
+        sides = lower.astype(float), upper.astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a scipy.optimize.Bounds or one (min, max) pair for each of the "
+            f"{x0.size} variables, got {bounds!r}."
+        ) from None
+    read_bounds(sides, x0)  # for its checks
+    return sides if np.isfinite(sides).any() else None

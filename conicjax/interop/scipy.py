@@ -11,6 +11,7 @@ import numpy as np
 from conicjax.core.method import Method, refuse_matrix
 from conicjax.core.status import Status
 from conicjax.engine.options import Options
+from conicjax.inputs.bounds import read_scipy_bounds
 from conicjax.inputs.method import method_now
 from conicjax.interop import scipy_options
 from conicjax.interop.scipy_loop import HostSolve
@@ -116,8 +117,6 @@ def _minimize(
     callback: Any = None,
     **given: Any,
 ) -> Any:
-    from conicjax.interop import scipy_types
-
     if constraints is not None and not (isinstance(constraints, Sized) and len(constraints) == 0):
         raise ValueError(
             "conicjax takes bounds, but no other constraints. Use SciPy's 'SLSQP' or "
@@ -125,7 +124,7 @@ def _minimize(
         )
     x0, given = _read_start(x0), scipy_options.checked(given)
     options = scipy_options.options_of(given, x0.size, has_jac=jac is not None)
-    options = options.replace(bounds=scipy_types.read_scipy_bounds(bounds, x0.size))
+    options = options.replace(bounds=read_scipy_bounds(bounds, x0))
     observers = [] if callback is None else [_read_callback(callback)]
     path: list[np.ndarray] = []
     if given.get("return_all"):

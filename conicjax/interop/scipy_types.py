@@ -1,14 +1,12 @@
-"""Reading SciPy's bounds and building its result. Only a call from SciPy imports this."""
+"""Building SciPy's result. Only a call from SciPy imports this."""
 
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from conicjax.core.box import holds_a_point
 from conicjax.core.status import Status
-from conicjax.inputs.pairs import sides_of
 from conicjax.interop.scipy_loop import LearnedCurvature, Snapshot
 from conicjax.methods.auto import DENSE_UP_TO
 
@@ -28,33 +26,6 @@ _MESSAGES = {
     Status.MAX_STEPS: "The step limit is reached. Raise maxiter.",
     Status.MAX_EVALS: "The evaluation limit is reached. Raise maxfun.",
 }
-
-
-def read_scipy_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Both sides as vectors, from a `Bounds` or from pairs. None if nothing is bounded."""
-    if bounds is None:
-        return None
-    try:
-        if isinstance(bounds, Bounds):
-            sides = [bounds.lb, bounds.ub]
-        else:
-            sides = list(sides_of(list(bounds)))
-        lower, upper = (
-            np.broadcast_to(np.hstack([missing if b is None else b for b in side]), n).astype(float)
-            for side, missing in zip(sides, (-np.inf, np.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"bounds must be a scipy.optimize.Bounds or one (min, max) pair for each of the {n} "
-            f"variables, got {bounds!r}."
-        ) from None
-    empty = ~holds_a_point(lower, upper)
-    if empty.any():
-        i = int(np.argmax(empty))
-        raise ValueError(
-            f"The bounds on x[{i}] are crossed or NaN: no number lies in ({lower[i]}, {upper[i]})."
-        )
-    return (lower, upper) if np.isfinite([lower, upper]).any() else None
 
 
 class InverseHessianProduct(LinearOperator):

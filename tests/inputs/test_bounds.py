@@ -108,7 +108,7 @@ def test_pairs_may_be_traced():
         ({"c": (0, 1)}, {"a": 0.0}, "not all keys of x0"),
         (np.array([[0, 1], [2, 3]]), np.zeros(2), "ambiguous"),
         (((0, 5), (-1, 1)), np.zeros(2), "in a list"),
-        ([(0, 1), (3, 2), (0, 1)], np.zeros(3), "crossed"),
+        ([(0, 1), (3, 2), (0, 1)], np.zeros(3), r"x0\[1\] are crossed.*3 up to 2"),
         (5, np.zeros(2), r"pair \(lower, upper\)"),
     ],
 )

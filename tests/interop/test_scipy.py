@@ -6,6 +6,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 from scipy.optimize import rosen, rosen_der
@@ -159,6 +160,7 @@ def test_basinhopping_finds_the_global_minimum_and_compiles_nothing_more(caplog)
 
 def test_both_forms_of_bounds():
     forms = [[(None, 0.5), (-1, None)], optimize.Bounds([-np.inf, -1], [0.5, np.inf])]
+    forms += [pd.DataFrame({"min": [-1, -1], "max": [0.5, 9]}), ((-1, np.array([0.5])), (-1, 9))]
     for bounds in [*forms, np.array([[-1, 0.5]] * 2), optimize.Bounds(-1, 0.5)]:
         fun = recorded(rosen)
         result = minimize(fun, [2.0, 1.0], bounds=bounds)
@@ -200,8 +202,8 @@ def test_what_is_not_used_is_not_passed_over_in_silence(capsys):
     [
         ({"constraints": {"type": "eq", "fun": np.sum}}, "no other constraints"),
         ({"constraints": [optimize.LinearConstraint([1, 1], 0, 1)]}, "no other constraints"),
-        ({"bounds": [(0, 1), (2, 1)]}, r"x\[1\] are crossed"),
-        ({"bounds": [(np.nan, 1), (0, 1)]}, r"x\[0\] are crossed or NaN"),
+        ({"bounds": [(0, 1), (2, 1)]}, r"x0\[1\] are crossed.*2.0 up to 1.0"),
+        ({"bounds": [(np.nan, 1), (0, 1)]}, "lower bound must be a number, not NaN"),
         ({"bounds": [(0, 1)] * 3}, "pair for each of the 2"),
         ({"bounds": (0, 1)}, "pair for each of the 2"),
         ({"bounds": [(0, 1)] * 2, "method": cj.scipy_method("dfp")}, "'auto' or 'lbfgs'"),
