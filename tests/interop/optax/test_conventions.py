@@ -70,3 +70,13 @@ def test_a_keyword_that_nobody_takes_is_an_error(link):
     x = jnp.ones(2)
     with pytest.raises(TypeError, match=r"Unexpected keyword arguments.*'traget'"):
         link.update(x, link.init(x), x, value=2.0, grad=x, value_fn=distance, traget=3)
+
+
+def test_lbfgs_ends_at_the_nearest_of_equal_minimisers():
+    rng = np.random.default_rng(0)
+    features, y = rng.normal(size=(10, 3)) @ rng.normal(size=(3, 5)), rng.normal(size=10)
+    link, start = cj.as_optax("lbfgs"), jnp.ones(5)
+    link = link._replace(update=jax.jit(link.update, static_argnames="value_fn"))
+    found = train(link, lambda w: jnp.sum((features @ w - y) ** 2), start)
+    nearest = start + np.linalg.pinv(features) @ (y - features @ start)
+    np.testing.assert_allclose(found, nearest, atol=1e-5)
