@@ -11,6 +11,10 @@ from conicjax.core.memory import check_room
 from conicjax.jaxtools.partition import is_array
 
 
+class UnfitDataError(ValueError):
+    """Data that JAX cannot take."""
+
+
 def is_number_list(node: Any) -> bool:
     """Whether this is a list, or equal nested lists, of plain numbers: one array, as in SciPy."""
     if not isinstance(node, list) or not node:
@@ -74,7 +78,7 @@ def as_real(name: str, node: Any) -> Any:
     return float(node) if type(node) is int else node.astype(float)
 
 
-def too_wide(name: str, leaf: Any) -> ValueError:
+def too_wide(name: str, leaf: Any) -> UnfitDataError:
     extreme = max(int(np.min(leaf)), int(np.max(leaf)), key=abs)
     kind = jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", np.int64))
     remedy = "Convert it to floats."
@@ -83,7 +87,7 @@ def too_wide(name: str, leaf: Any) -> ValueError:
             "Call jax.config.update('jax_enable_x64', True) at the start of the program. Or "
             "subtract an offset, such as the first timestamp, since float32 keeps only 7 digits."
         )
-    return ValueError(
+    return UnfitDataError(
         f"{name} holds the integer {extreme:,}, which does not fit JAX's {kind} and would wrap "
         f"round. {remedy}"
     )

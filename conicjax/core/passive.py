@@ -21,10 +21,13 @@ def is_passive(node: object) -> bool:
     return isinstance(node, Passive)
 
 
+def is_field(path: tuple[Any, ...]) -> bool:
+    return bool(path) and isinstance(path[-1], GetAttrKey)
+
+
 def stays_passive(path: tuple[Any, ...], leaf: object) -> bool:
     """Whether a leaf is a function, or a model's switch, such as Equinox's `inference`."""
-    in_field = bool(path) and isinstance(path[-1], GetAttrKey)
-    return (callable(leaf) and not is_array(leaf)) or (type(leaf) is bool and in_field)
+    return (callable(leaf) and not is_array(leaf)) or (type(leaf) is bool and is_field(path))
 
 
 def with_passives(tree: PyTree) -> PyTree:

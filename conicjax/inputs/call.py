@@ -15,8 +15,8 @@ from conicjax.inputs.bounds import read_bounds
 from conicjax.inputs.method import read_method
 from conicjax.inputs.pairs import reusable
 from conicjax.inputs.readings import Arguments
-from conicjax.inputs.tables import check_aligned, explaining_labels
-from conicjax.inputs.variables import read_variables
+from conicjax.inputs.tables import check_aligned
+from conicjax.inputs.variables import explaining, read_variables
 from conicjax.inputs.wrapping import refuse_wrapped, wide_integers
 from conicjax.jaxtools.jaxprs import TracedFunction
 from conicjax.jaxtools.partition import is_array
@@ -62,7 +62,7 @@ def with_inputs(
     fun, args = read_args(fun, args)
     sides = options.bounds[:2] if isinstance(options.bounds, tuple | list) else [options.bounds]
     check_aligned([("x0", x0), *(("bounds", side) for side in sides)])
-    labels = explaining_labels(x0)
+    notes = explaining(x0)
     x0, method, arguments = read_variables(x0), resolve(method), Arguments(args)
     tolerances = {name: as_real(name, getattr(options, name)) for name in ("gtol", "xtol", "ftol")}
     options = options.replace(**tolerances, bounds=reusable(options.bounds))
@@ -75,7 +75,7 @@ def with_inputs(
         refuse_wrapped(traced, wide_integers(code + data))
 
     things = [thing for _, thing in code], [thing for _, thing in data]
-    with labels, Watch(*things, inspect, meddled=options.callback is not None) as watch:
+    with notes, Watch(*things, inspect, meddled=options.callback is not None) as watch:
         read = functools.partial(Inputs, x0=x0, method=read_method(method, watch), options=options)
         # New values in an array-like are read as the last were.
         versions = zip(code + data, watch.version, strict=True)

@@ -1,4 +1,4 @@
-"""The ways to read `args`.
+"""The ways to read `args`, and the keywords of an optax link.
 
 A pandas Series means one thing as itself and another as an array: `std`, `mean` and `[0]` all
 differ. So an array-like is left alone if the function can be traced with it, and is otherwise
@@ -6,14 +6,20 @@ an array.
 """
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 
-from conicjax.core.array_likes import as_data, is_array_like, is_number_list, why_no_data
-from conicjax.inputs.tables import UnfitColumnError, check_aligned, columns_of, is_table
-from conicjax.jaxtools.watch import Recent, blames_inputs
+from conicjax.core.array_likes import (
+    UnfitDataError,
+    as_data,
+    is_array_like,
+    is_number_list,
+    why_no_data,
+)
+from conicjax.inputs.tables import check_aligned, columns_of, is_table
+from conicjax.jaxtools.watch import Recent, blames_inputs, blaming_inputs
 
 R = TypeVar("R")
 
@@ -25,24 +31,25 @@ _found: Recent[Reading] = Recent()
 
 
 class Arguments:
-    def __init__(self, args: tuple[Any, ...]) -> None:
+    def __init__(self, args: tuple[Any, ...], names: Sequence[str] = ()) -> None:
+        names = names or [f"args[{i}]" for i in range(len(args))]
         self._treedef: Any
         pairs, self._treedef = jax.tree.flatten_with_path(args, is_leaf=is_number_list)
         self._positions = [path[0].idx for path, _ in pairs]
-        self.named = [(f"args{jax.tree_util.keystr(path)}", leaf) for path, leaf in pairs]
+        self.named = [(names[at[0].idx] + jax.tree_util.keystr(at[1:]), leaf) for at, leaf in pairs]
         self._open = [i for i, (_, leaf) in enumerate(self.named) if is_array_like(leaf)]
 
     def attempt(self, call: Callable[[tuple[Any, ...]], R], key: Hashable, mapped: set[int]) -> R:
-        """`call(args)` in the first reading that can be traced, which is remembered for `key`.
+        """`call(args)` in the first reading that can be traced, remembered for `key`, if any.
 
         The arguments at the positions in `mapped` are known to be meant as arrays.
         """
         if not self._open:
             return call(self._read(()))
-        key = key, frozenset(mapped), *((i, type(self.named[i][1])) for i in self._open)
+        whole = key, frozenset(mapped), *((i, type(self.named[i][1])) for i in self._open)
         errors: dict[Reading, Exception] = {}
         try:
-            for reading in self._readings(_found.get(key), mapped):
+            for reading in self._readings(_found.get(whole), mapped):
                 try:
                     result = call(self._read(reading))
                 except Exception as error:
@@ -50,7 +57,8 @@ class Arguments:
                         raise
                     errors[reading] = error
                 else:
-                    _found.put(key, reading)
+                    if key is not None:
+                        _found.put(whole, reading)
                     return result
             raise self._likeliest(errors)
         finally:
@@ -75,6 +83,9 @@ class Arguments:
         for i, (name, leaf) in enumerate(self.named):
             if ways.get(i) in (COLUMNS, FIT_COLUMNS):
                 leaf = columns_of(name, leaf, strict=ways[i] == FIT_COLUMNS)
+            elif ways.get(i) == ARRAY and is_table(leaf):
+                with blaming_inputs():  # the columns that the function reads may yet fit
+                    leaf = as_data(name, leaf)
             elif ways.get(i) != ITSELF:
                 leaf = as_data(name, leaf)
             elif isinstance(leaf, list):
@@ -84,10 +95,11 @@ class Arguments:
 
     def _likeliest(self, errors: dict[Reading, Exception]) -> Exception:
         """The error to show: that with arrays, unless the function wanted something else."""
-        error, unfit = (errors.get(self._tables_as(way)) for way in (COLUMNS, FIT_COLUMNS))
-        if isinstance(error, TypeError) and isinstance(unfit, UnfitColumnError):
-            unfit.__cause__ = error
-            return unfit
+        error = errors.get(self._tables_as(COLUMNS))
+        for unfit in (errors.get(self._tables_as(way)) for way in (FIT_COLUMNS, ARRAY)):
+            if isinstance(error, TypeError) and isinstance(unfit, UnfitDataError):
+                unfit.__cause__ = error
+                return unfit
         if error is None or isinstance(error, AttributeError | LookupError):
             error = next(iter(errors.values()))
         for name, leaf in (self.named[i] for i in self._open):
@@ -95,3 +107,32 @@ class Arguments:
             how = "as an array, and as its columns" if is_table(leaf) else "and as an array"
             error.add_note(reason or f"{name}, a {type(leaf).__name__}, was tried as it is, {how}.")
         return error
+
+
+def with_keywords(function: Callable[..., R], keywords: dict[str, Any]) -> Callable[[Any], R]:
+    """`function` of its first argument alone. JAX traces none of the keywords, so they are read
+    only if it fails on them as they are."""
+    keywords = dict(keywords)
+    unread = [
+        name
+        for name, given in keywords.items()
+        if any(map(is_array_like, jax.tree.leaves(given, is_leaf=is_number_list)))
+    ]
+
+    def bound(x: Any) -> R:
+        def attempt(values: tuple[Any, ...]) -> R:
+            read = dict(zip(unread, values, strict=True))
+            with blaming_inputs():
+                result = function(x, **keywords | read)
+            keywords.update(read)
+            unread.clear()
+            return result
+
+        try:
+            return function(x, **keywords)
+        except Exception:
+            if not unread:
+                raise
+        return Arguments(tuple(map(keywords.get, unread)), unread).attempt(attempt, None, set())
+
+    return bound

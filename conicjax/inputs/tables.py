@@ -1,18 +1,11 @@
 """What is special to pandas and its like: columns, and labels."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 
-from conicjax.core.array_likes import as_data, why_no_data
-from conicjax.core.layout import PyTree
-
-
-class UnfitColumnError(ValueError):
-    """The function reads a column that JAX cannot take."""
+from conicjax.core.array_likes import UnfitDataError, as_data, why_no_data
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +18,7 @@ class Columns(dict[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(column := super().__getitem__(key), _Unfit):
-            raise UnfitColumnError(
+            raise UnfitDataError(
                 f"fun cannot be traced, and reads a column that JAX cannot take: {column.reason}"
             )
         return column
@@ -60,13 +53,13 @@ def columns_of(name: str, table: Any, strict: bool) -> Columns:
     return Columns((key, read(key)) for key in table.columns)
 
 
-def _is_labelled(node: Any) -> bool:
+def is_labelled(node: Any) -> bool:
     return hasattr(getattr(node, "index", None), "equals")
 
 
 def check_aligned(named: list[tuple[str, Any]]) -> None:
     """Arrays pair their entries by position, where pandas would pair them by label."""
-    labelled = [(name, node.index) for name, node in named if _is_labelled(node)]
+    labelled = [(name, node.index) for name, node in named if is_labelled(node)]
     for i, (name, index) in enumerate(labelled):
         for other, theirs in labelled[:i]:
             if len(index) == len(theirs) and not index.equals(theirs) and set(index) == set(theirs):
@@ -74,17 +67,3 @@ def check_aligned(named: list[tuple[str, Any]]) -> None:
                     f"{other} and {name} have the same labels in different orders. Align them "
                     "with .reindex(), or pass .to_numpy() to pair their entries by position."
                 )
-
-
-@contextlib.contextmanager
-def explaining_labels(x0: PyTree) -> Iterator[None]:
-    """Tell a function that may have looked for the labels of x0 where they went."""
-    try:
-        yield
-    except (TypeError, AttributeError, IndexError) as error:
-        if any(map(_is_labelled, jax.tree.leaves(x0))):
-            error.add_note(
-                "A pandas object in x0 reaches fun as an array, without labels. To read the "
-                "variables by name, pass its .to_dict()."
-            )
-        raise

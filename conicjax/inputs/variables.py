@@ -1,6 +1,8 @@
 """Reading x0."""
 
+import contextlib
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,8 +10,9 @@ import numpy as np
 
 from conicjax.core.array_likes import as_real, is_number_list
 from conicjax.core.layout import PyTree
-from conicjax.core.passive import Passive, stays_passive
-from conicjax.jaxtools.partition import StaticLeaf
+from conicjax.core.passive import Passive, is_field, stays_passive
+from conicjax.inputs.tables import is_labelled
+from conicjax.jaxtools.partition import StaticLeaf, is_array
 
 
 def read_variables(x0: PyTree, name: str = "x0", lists: bool = True) -> PyTree:
@@ -32,3 +35,28 @@ def read_variables(x0: PyTree, name: str = "x0", lists: bool = True) -> PyTree:
         )
 
     return jax.tree.map_with_path(convert, x0, is_leaf=is_number_list if lists else None)
+
+
+@contextlib.contextmanager
+def explaining(x0: PyTree) -> Iterator[None]:
+    """Tell a function that may have expected x0 as it was given what has become of it."""
+    try:
+        yield
+    except (TypeError, AttributeError, IndexError) as error:
+        for path, leaf in jax.tree.leaves_with_path(x0):
+            where = "x0" + jax.tree_util.keystr(path)
+            if is_labelled(leaf):
+                error.add_note(
+                    f"{where} reaches fun as an array, without labels. To read the variables by "
+                    "name, pass its .to_dict()."
+                )
+            elif is_field(path) and _is_integer(leaf):
+                error.add_note(
+                    f"{where} is an integer, and reaches fun as a real variable. If it is a size "
+                    "or an index, make it a static field, or pass it through args."
+                )
+        raise
+
+
+def _is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or (is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, np.integer))

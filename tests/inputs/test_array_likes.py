@@ -134,6 +134,15 @@ def test_a_column_that_jax_cannot_take_is_named_if_fun_reads_it(column, cause, r
             cj.minimize(lambda x, d: misfit(x, read(d)), 0.0, frame)
 
 
+def test_a_table_of_integers_is_refused_only_for_what_fun_reads():
+    frame = pd.DataFrame({"t": TIMES, "y": [1, 2, 6]})
+    with jax.enable_x64(False):
+        assert_near(cj.minimize(lambda x, d: misfit(x, d["y"]), 0.0, frame).x, 3)
+        for fun in (misfit, lambda x, d: misfit(x, d["t"])):
+            with pytest.raises(ValueError, match=r"args\[0\].*would wrap"):
+                cj.minimize(fun, 0.0, frame)
+
+
 def test_a_column_that_fun_converts_itself_is_taken_and_not_blamed():
     frame = pd.DataFrame({"t": TIMES, "y": Y})
     days = lambda d: ((d["t"] - TIMES[0]) // 86_400_000).to_numpy()  # noqa: E731

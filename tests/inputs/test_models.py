@@ -62,6 +62,16 @@ def test_a_models_switch_is_no_variable():
     assert_near(result.x(jnp.ones(1)), [2])
 
 
+@pytest.mark.parametrize("count", [2, np.array(2)])
+def test_an_integer_field_that_is_no_variable_is_named(count):
+    class Model(eqx.Module):
+        weights: jax.Array
+        count: int
+
+    with pytest.raises((TypeError, IndexError), match=r"x0\.count is an integer.*static field"):
+        cj.minimize(lambda m: jnp.sum(m.weights[: m.count] ** 2), Model(jnp.ones(3), count))
+
+
 def test_the_optax_links_take_a_whole_model():
     model, optimiser = MLP, cj.as_optax("bfgs")
     state = optimiser.init(model)

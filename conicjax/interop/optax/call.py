@@ -16,6 +16,7 @@ from conicjax.core.linalg import max_abs
 from conicjax.core.method import Point, Setting
 from conicjax.core.passive import blanked, conformed, restored
 from conicjax.core.sharded_layout import ShardedLayout, layout_for
+from conicjax.inputs.readings import with_keywords
 from conicjax.inputs.variables import read_variables
 from conicjax.inputs.wrapping import refuse_wrapped, wide_integers
 from conicjax.jaxtools.jaxprs import trace
@@ -94,10 +95,10 @@ def evaluator(
 ) -> Callable[[Array], Point]:
     """`value_fn` on flat vectors, given the other keywords of `update`."""
     treedef = jax.tree.structure(params := read_variables(params, "params", lists=False))
-    layout = layout_of(blanked(params))
+    layout, loss = layout_of(blanked(params)), with_keywords(value_fn, keywords)
 
     def value(x: PyTree) -> Array:
-        return value_fn(restored(conformed(x, treedef)), **keywords)
+        return loss(restored(conformed(x, treedef)))
 
     def evaluate(x: Array) -> Point:
         f, grad = jax.value_and_grad(value)(layout.unflatten(x))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import conicjax as cj
@@ -80,3 +81,32 @@ def test_lbfgs_ends_at_the_nearest_of_equal_minimisers():
     found = train(link, lambda w: jnp.sum((features @ w - y) ** 2), start)
     nearest = start + np.linalg.pinv(features) @ (y - features @ start)
     np.testing.assert_allclose(found, nearest, atol=1e-5)
+
+
+def first_update(link, loss, y, clean):
+    x = jnp.zeros(())
+    value, g = jax.value_and_grad(lambda x: jnp.sum((x - clean) ** 2))(x)
+    return link.update(g, link.init(x), x, value=value, grad=g, value_fn=loss, y=y)[0]
+
+
+def misfit(x, y):
+    return jnp.sum((x - y) ** 2)
+
+
+@every_link
+def test_an_array_like_keyword_is_read_as_in_args(link):
+    y = np.array([1.0, 2.0, 6.0])
+    frame = pd.DataFrame({"y": y, "name": list("abc")})
+    wanted = first_update(link, misfit, y, y)
+    assert wanted > 0
+    for loss, given in [
+        (misfit, frame["y"]),
+        (misfit, y.tolist()),
+        (lambda x, y: misfit(x, y["y"]), frame),
+        (lambda x, y: misfit(x, y[0].dropna().to_numpy()), [pd.Series([*y, np.nan])]),
+    ]:
+        assert first_update(link, loss, given, y) == wanted
+    traced = jax.jit(lambda: first_update(link, misfit, frame["y"], y))()
+    np.testing.assert_allclose(traced, wanted)
+    with pytest.raises(ValueError, match=r"y\['name'\].*no array of numbers"):
+        first_update(link, lambda x, y: misfit(x, y["name"]), frame, y)
