@@ -100,14 +100,12 @@ def as_data(name: str, node: Any) -> Any:
     return node
 
 
-def why_no_data(name: str, node: Any) -> str | None:
-    """What keeps `as_data` from making an array of this array-like, if anything."""
-    try:
-        if is_array(as_data(name, node)):
-            return None
-    except ValueError as error:
-        return str(error)
+def as_numbers(name: str, node: Any) -> Any:
+    """`as_data` for an array-like that has to become an array."""
+    if is_array(found := as_data(name, node)):
+        return found
     dtype: Any = getattr(node, "dtype", None)  # its own comes first: NumPy knows no time zones
     dtype = dtype if hasattr(dtype, "kind") else np.asarray(node).dtype
     remedy = " Make it elapsed time, as in (t - t.min()) / np.timedelta64(1, 's')."
-    return f"{name}, of {dtype}, is no array of numbers." + remedy * (dtype.kind in "Mm")
+    message = f"{name}, of {dtype}, is no array of numbers."
+    raise UnfitDataError(message + remedy * (dtype.kind in "Mm"))

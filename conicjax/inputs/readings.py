@@ -14,9 +14,9 @@ import jax
 from conicjax.core.array_likes import (
     UnfitDataError,
     as_data,
+    as_numbers,
     is_array_like,
     is_number_list,
-    why_no_data,
 )
 from conicjax.inputs.tables import check_aligned, columns_of, is_table
 from conicjax.jaxtools.watch import Recent, blames_inputs, blaming_inputs
@@ -102,11 +102,20 @@ class Arguments:
                 return unfit
         if error is None or isinstance(error, AttributeError | LookupError):
             error = next(iter(errors.values()))
-        for name, leaf in (self.named[i] for i in self._open):
-            reason = None if is_table(leaf) else why_no_data(name, leaf)
-            how = "as an array, and as its columns" if is_table(leaf) else "and as an array"
-            error.add_note(reason or f"{name}, a {type(leaf).__name__}, was tried as it is, {how}.")
+        for i in self._open:
+            error.add_note(_how_tried(*self.named[i]))
         return error
+
+
+def _how_tried(name: str, leaf: Any) -> str:
+    tried = f"{name}, a {type(leaf).__name__}, was tried as it is"
+    if is_table(leaf):
+        return f"{tried}, as an array, and as its columns."
+    try:
+        as_numbers(name, leaf)
+    except ValueError as error:
+        return str(error)
+    return f"{tried}, and as an array."
 
 
 def with_keywords(function: Callable[..., R], keywords: dict[str, Any]) -> Callable[[Any], R]:

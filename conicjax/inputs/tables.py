@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from conicjax.core.array_likes import UnfitDataError, as_data, why_no_data
+from conicjax.core.array_likes import UnfitDataError, as_numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +45,11 @@ def columns_of(name: str, table: Any, strict: bool) -> Columns:
     may convert it itself. If `strict`, reading it is an error instead."""
 
     def read(key: Any) -> Any:
-        where, column = f"{name}[{key!r}]", table[key]
-        if (reason := why_no_data(where, column)) is None:
-            return as_data(where, column)
-        return _Unfit(reason) if strict else column
+        column = table[key]
+        try:
+            return as_numbers(f"{name}[{key!r}]", column)
+        except ValueError as error:
+            return _Unfit(str(error)) if strict else column
 
     return Columns((key, read(key)) for key in table.columns)
 
