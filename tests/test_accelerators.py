@@ -11,6 +11,8 @@ import conicjax as cj
 from conicjax.batch.footprint import Footprint
 from conicjax.batch.threads import lanes_for_all
 
+pytestmark = pytest.mark.every_jax
+
 
 def bowl(x):
     return jnp.sum(jnp.cosh(x - 1))

@@ -9,6 +9,8 @@ from jax.experimental import checkify
 
 import conicjax as cj
 
+pytestmark = pytest.mark.every_jax
+
 X0 = np.array([0.5, 0.0], np.float32)
 STARTS = X0 + np.linspace(0, 1, 9, dtype=np.float32)[:, None]
 T = np.float32(2)

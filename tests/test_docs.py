@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import conicjax as cj
+from tests.optional import imported_by, marked_if_optional, optional
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -21,12 +22,14 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name_of)
+@pytest.mark.parametrize("page", list(map(marked_if_optional, PAGES)), ids=name_of)
 def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     prose = re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", prose):
         assert (page.parent / target).exists(), target
+    for module in imported_by(text):
+        optional(module)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for block in re.findall(r"^```python\n(.*?)^```", text, flags=re.DOTALL | re.MULTILINE):

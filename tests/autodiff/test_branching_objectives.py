@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import conicjax as cj
 
+pytestmark = pytest.mark.every_jax
+
 KINDS = np.arange(3)
 SIGNS = np.array([1.0, -1.0, 1.0])
 

@@ -1,8 +1,11 @@
 import re
 
 import numpy as np
+import pytest
 
 from conicjax.cli import demo
+
+pytestmark = pytest.mark.every_jax
 
 
 def gauss_newton(resamples):

@@ -1,6 +1,5 @@
 """An Equinox model as x0: its functions pass through."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,10 @@ import optax
 import pytest
 
 import conicjax as cj
+from tests.optional import optional
+
+eqx = optional("equinox")
+pytestmark = pytest.mark.every_jax
 from tests.inputs.entries import assert_near, every_entry
 
 MLP = eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))

@@ -4,18 +4,20 @@ import chex
 import jax
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 
 import conicjax as cj
 from tests.interop.loops import rosen
 from tests.interop.saved_forms import upgraded
 from tests.interop.saved_states import CASES, FOLDER, METHODS, STEPS, Run, write
+from tests.optional import optional
 
 run_of = functools.cache(Run)
 
 
+@pytest.mark.every_jax
 def test_states_survive_orbax_and_resume_to_the_same_iterates(tmp_path):
+    ocp = optional("orbax.checkpoint")
     run = run_of(METHODS[-1])
     saved = run.advance(run.start(), STEPS)
     with ocp.StandardCheckpointer() as checkpointer:

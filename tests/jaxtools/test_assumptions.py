@@ -17,6 +17,8 @@ from conicjax.jaxtools.conditional import in_any_lane, only_if
 from conicjax.jaxtools.jaxprs import all_equations, trace
 from conicjax.jaxtools.transposable import transposable
 
+pytestmark = pytest.mark.every_jax
+
 X = np.array([1.0, -2.0])
 
 

@@ -83,6 +83,9 @@ def test_a_preconditioner_that_closes_over_a_tracer_reaches_a_later_derivative()
 FIRST_USE = """
 import conicjax as cj
 import jax
+import pytest
+
+pytestmark = pytest.mark.every_jax
 
 jax.config.update("jax_enable_x64", True)
 compiled = []

@@ -17,6 +17,8 @@ from conicjax.jaxtools.digest import digest
 from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.sameness import same_program
 
+pytestmark = pytest.mark.every_jax
+
 
 class Slotted:
     __slots__ = ("y",)

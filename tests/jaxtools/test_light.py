@@ -16,6 +16,8 @@ from conicjax.jaxtools.light.function import Light
 from conicjax.jaxtools.once import trace_once
 from conicjax.jaxtools.tidy import tidily
 
+pytestmark = pytest.mark.every_jax
+
 MATRIX = np.cos(np.arange(12.0)).reshape(3, 4)
 
 

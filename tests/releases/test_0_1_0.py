@@ -12,7 +12,6 @@ import chex
 import jax
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 
 import conicjax as cj
@@ -22,12 +21,15 @@ from conicjax.cli.config.schema import read_config
 from conicjax.cli.plan import make_plan
 from tests.cli.conftest import desk  # noqa: F401
 from tests.interop.saved_states import STEPS, Run
+from tests.optional import imported_by, marked_if_optional, optional
 
 HERE = Path(__file__).parent / "0.1.0"
 ROOT = HERE.parents[2]
 
 
+@pytest.mark.every_jax
 def test_states_open_from_numpy_and_from_orbax_and_go_on(tmp_path):
+    ocp = optional("orbax.checkpoint")
     shutil.unpack_archive(HERE / "states/orbax.zip", tmp_path)
     run, opened = Run("auto"), {}
     like = jax.eval_shape(run.start)
@@ -129,7 +131,11 @@ REWRITTEN = [
 ]
 
 
-@pytest.mark.parametrize("page", REWRITTEN, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", list(map(marked_if_optional, REWRITTEN)), ids=lambda page: page.stem
+)
 def test_the_examples_of_its_manual_run(page, tmp_path, monkeypatch):
+    for module in imported_by(page.read_text("utf-8")):
+        optional(module)
     monkeypatch.chdir(tmp_path)
     exec(compile(page.read_text("utf-8"), page.name, "exec"), {"__name__": "example"})

@@ -4,14 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
-from flax import nnx
+import pytest
 
 import conicjax as cj
 from tests.interop.loops import X0, rosen
+from tests.optional import optional
+
+pytestmark = pytest.mark.every_jax
 
 
 def test_adam_then_a_whole_method_on_a_flax_model():
+    nnx = optional("flax.nnx")
     with jax.enable_x64(False):
         rngs = nnx.Rngs(0)
         model = nnx.Sequential(nnx.Linear(1, 6, rngs=rngs), jnp.tanh, nnx.Linear(6, 1, rngs=rngs))
@@ -37,6 +40,7 @@ def test_adam_then_a_whole_method_on_a_flax_model():
 
 
 def test_optimistix_drives_it():
+    optimistix = optional("optimistix")
     solver = optimistix.OptaxMinimiser(cj.as_optax("bfgs"), rtol=1e-10, atol=1e-10)
     solution = optimistix.minimise(rosen, solver, jnp.asarray(X0), args=0.25, max_steps=150)
     np.testing.assert_allclose(solution.value, 1.25, atol=1e-8)
