@@ -7,11 +7,11 @@ import optax
 import pytest
 
 import conicjax as cj
+from tests.inputs.entries import assert_near, every_entry
 from tests.optional import optional
 
 eqx = optional("equinox")
 pytestmark = pytest.mark.every_jax
-from tests.inputs.entries import assert_near, every_entry
 
 MLP = eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))
 T = np.array([-1.0, 0.0, 1.0])
