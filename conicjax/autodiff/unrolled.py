@@ -17,11 +17,11 @@ from jax import Array, lax
 from conicjax.autodiff.modes import in_both_modes
 from conicjax.core.method import MatrixKind, Spare
 from conicjax.core.status import Status
-from conicjax.engine.engine import EngineState, is_running
+from conicjax.engine.engine import EngineState, is_claimed, is_running
 from conicjax.engine.loop import Loop
 from conicjax.engine.objective import Evaluation, Objective
-from conicjax.jaxtools.conditional import in_any_lane
-from conicjax.jaxtools.jaxprs import trace
+from conicjax.jaxtools.conditional import in_any_lane, only_if
+from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, select, static
 from conicjax.jaxtools.tangents import LeafSelection, gate
 from conicjax.jaxtools.transposable import transposable
@@ -52,7 +52,7 @@ def unrolled(
 
         def replayed(leaves: list[Array]) -> EngineState:
             loop, state, until = moving.put(primals, leaves)
-            turn = functools.partial(_turn, _silent(loop, in_objective), in_loop)
+            turn = functools.partial(_turn, _silent(loop, in_objective), in_loop, steps is not None)
             last = _last_step(end, until)
             return _graft(end, _replay(turn, state, last, _turn_bound(loop, steps)))
 
@@ -78,7 +78,12 @@ class _Screened(Module):
     objective: Objective
     moving: LeafSelection = static()
 
-    def evaluate(self, x: Array, needs: MatrixKind | None, spare: Spare | None) -> Evaluation:
+    def hessian_product(self) -> TracedFunction | None:
+        return Objective(**vars(self.objective)).hessian_product()
+
+    def evaluate(
+        self, x: Array, needs: MatrixKind | None = None, spare: Spare | None = None
+    ) -> Evaluation:
         # The compiler merges this evaluation with the one below where it can.
         preview = lax.stop_gradient(self.objective).evaluate(lax.stop_gradient(x), needs).point
         finite = jnp.isfinite(preview.screened().f)
@@ -94,12 +99,21 @@ def _silent(loop: Loop, moving: LeafSelection) -> Loop:
     return loop.replace(objective=objective, options=options)
 
 
-def _turn(loop: Loop, moving: LeafSelection, state: EngineState, active: Array) -> EngineState:
+def _turn(
+    loop: Loop, moving: LeafSelection, settles: bool, state: EngineState, active: Array
+) -> EngineState:
     """A turn of an active lane. Whatever a finished one computes reaches no derivative."""
-    turn = functools.partial(moving.gate(active, loop).turn, call=operator.call)
+    loop = moving.gate(active, loop)
+
+    def turn(state: EngineState) -> EngineState:
+        # A claim from before the replay gets no turn, only its certificate.
+        after = select(is_claimed(state), state, loop.turn(state, operator.call))
+        if not (settles and loop.options.certify):
+            return after
+        return only_if(active & is_claimed(after), lambda: loop.review(after), after)
+
     gated = gate(active, state)
-    after = transposable(trace(turn, gated))(gated)
-    return select(active, after, state)
+    return select(active, transposable(trace(turn, gated))(gated), state)
 
 
 def _last_step(end: EngineState, until: Array | None) -> Array:

@@ -14,9 +14,7 @@ from conicjax.core.operator import TracedOperator, hoist_tracers
 from conicjax.engine.engine import Summary
 from conicjax.engine.pace import Pace
 from conicjax.engine.trace import on_program_of, trace_objective
-from conicjax.jaxtools import kernel
 from conicjax.jaxtools.cache import ClosureJit
-from conicjax.jaxtools.jaxprs import trace
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import StaticLeaf
 from conicjax.jaxtools.watch import Latest
@@ -39,10 +37,17 @@ class Footprint(Module):
     shared: int = static()  # how many the objective reads that all lanes share
     shares_matrix: bool = static()  # lanes then make one matrix product of their many
     calls_host: bool = static()
-    iterates: bool = static(default=False)  # a turn has loops, in which lanes wait for each other
     hoists: bool = static(default=False)  # an operator of the method closes over a tracer
     meter: ProgressMeter | None = static()
     pace: Pace = static()
+
+    @property
+    def is_faster_in_turn(self) -> bool:
+        """Whether one CPU core does better with one problem at a time.
+
+        XLA makes one kernel of a small loop, which skips what only other lanes would need.
+        """
+        return True
 
     def lanes(self, platform: str) -> int:
         most, budget = CPU_LIMITS if platform == "cpu" else ACCELERATOR_LIMITS
@@ -105,7 +110,6 @@ def _measure(batch: ProblemBatch) -> tuple[Footprint, object]:
         own=passes * own + sum(leaf.size for leaf in jax.tree.leaves(state)),
         shared=shared,
         shares_matrix=shares_matrix,
-        iterates=needs is not None,
         calls_host=options.callback is not None or objective.function.calls_host,
         hoists=any(map(_is_hoisted, jax.tree.leaves(hoisted, is_leaf=_is_hoisted))),
         pace=Pace(),
@@ -125,27 +129,3 @@ def _check_results(batch: ProblemBatch, summary: Summary) -> None:
 
 def _is_hoisted(node: object) -> bool:
     return isinstance(node, TracedOperator)
-
-
-def is_faster_in_turn(batch: ProblemBatch, footprint: Footprint) -> bool:
-    """Whether one CPU core does better with one problem at a time, each as one kernel.
-
-    A kernel launches nothing, and skips the branches that only other lanes would need.
-    """
-    if footprint.shares_matrix or not kernel.is_expected():
-        return False
-    # Where narrow lanes get a kernel too, they win unless every solve ends in the evidence.
-    narrow = not kernel.is_available() and batch.problem.options.gtol is not None
-    if narrow and not footprint.iterates:
-        return False
-    return bool(_try_kernel.eval_shape(batch).fits)
-
-
-class _KernelFit(Module):
-    fits: bool = static()
-
-
-@jax.jit
-def _try_kernel(batch: ProblemBatch) -> _KernelFit:
-    slot = jnp.int32(0)
-    return _KernelFit(fits=kernel.can_hold(trace(batch.loop(slot).turn, batch.start(slot))))

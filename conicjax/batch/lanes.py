@@ -1,5 +1,6 @@
 """One compiled loop that keeps a fixed number of lanes busy until its problems run out."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.batch.problem_batch import ProblemBatch
-from conicjax.engine.engine import EngineState, Summary, is_running
+from conicjax.engine.engine import EngineState, Summary, is_claimed, is_descending, is_running
+from conicjax.engine.loop import Loop
 from conicjax.engine.options import NO_LIMIT
 from conicjax.jaxtools.module import select
 
@@ -64,17 +66,23 @@ def advance_lanes(
     size, lanes = len(slots), len(carry.places)
 
     def advance(place: Array, state: EngineState) -> EngineState:
-        turn = batch.loop(slots[place]).turn
-        return lax.fori_loop(0, TURNS_BETWEEN_REFILLS, lambda _, state: turn(state), state)
+        loop = batch.loop(slots[place])
+        state = lax.fori_loop(0, TURNS_BETWEEN_REFILLS, lambda _, s: _turn(loop, s), state)
+        # A certificate takes all lanes as long as one, so claims wait until they are many.
+        due = _count(is_claimed(state)) >= _count(is_descending(state))
+        return loop.settle(state, due)
 
     def advance_all(carry: Carry, taken: Array) -> tuple[EngineState, Array]:
         if lanes > 1:
-            return jax.vmap(advance)(carry.places, carry.states), taken + TURNS_BETWEEN_REFILLS
+            return (
+                jax.vmap(advance, axis_name=_LANE)(carry.places, carry.states),
+                taken + TURNS_BETWEEN_REFILLS,
+            )
         # Without vmap, a method's conditionals skip work and its large arrays change in place.
         state = jax.tree.map(lambda a: a[0], carry.states)
         first = state.summary.num_evals
         until = None if turns is None else first + jnp.minimum(turns - taken, NO_LIMIT - first)
-        state = batch.loop(slots[carry.places[0]]).run(state, until_eval=until, alone=False)
+        state = batch.loop(slots[carry.places[0]]).run(state, until_eval=until)
         return jax.tree.map(lambda a: a[None], state), taken + state.summary.num_evals - first
 
     def renew(place: Array, fresh: Array, state: EngineState) -> EngineState:
@@ -106,12 +114,27 @@ def advance_lanes(
     return lax.while_loop(unfinished, refill, (carry, jnp.int32(0)))
 
 
-def _run_together(batch: ProblemBatch, slots: Array) -> Summary:
-    def any_running(state: EngineState) -> Array:
-        # One test for all lanes spares the select over the whole state that vmap would add.
-        return lax.psum(is_running(state).astype(jnp.int32), _LANE) > 0
+def _count(flag: Array) -> Array:
+    return lax.psum(flag.astype(jnp.int32), _LANE)
 
+
+def _turn(loop: Loop, state: EngineState) -> EngineState:
+    """A turn of one lane. One that waits for its certificate must stay as it is."""
+    after = loop.turn(state)
+    return select(is_claimed(state), state, after) if loop.options.certify else after
+
+
+def _run_together(batch: ProblemBatch, slots: Array) -> Summary:
     def run(slot: Array, state: EngineState) -> Summary:
-        return lax.while_loop(any_running, batch.loop(slot).turn, state).summary
+        loop = batch.loop(slot)
+
+        def descend(state: EngineState) -> EngineState:
+            turn = functools.partial(_turn, loop)
+            return lax.while_loop(lambda state: _count(is_descending(state)) > 0, turn, state)
+
+        def unfinished(state: EngineState) -> Array:
+            return _count(is_running(state)) > 0
+
+        return lax.while_loop(unfinished, lambda s: loop.settle(descend(s)), state).summary
 
     return jax.vmap(run, axis_name=_LANE)(slots, jax.vmap(batch.start)(slots))

@@ -49,14 +49,6 @@ class Mapped(Module):
             piece = lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)
         return lax.squeeze(piece, [axis for axis, _ in pairs])
 
-    def in_lanes(self, coordinates: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The values at many points of the grid, along a last axis, in NumPy."""
-        pairs = [(a, c) for a, c in zip(self.axes, coordinates, strict=True) if a is not None]
-        if not pairs:
-            return np.asarray(self.array)[..., None]
-        axes, indices = zip(*pairs, strict=True)
-        return np.moveaxis(np.asarray(self.array), axes, range(-len(axes), 0))[(..., *indices)]
-
 
 def is_mapped(node: Any) -> bool:
     return isinstance(node, Mapped)

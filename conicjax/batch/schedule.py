@@ -1,12 +1,11 @@
-"""Solving a batch: in the host loop, on one thread, on every core, or over a mesh of devices."""
+"""Solving a batch: on one thread, on every core, or over a mesh of devices."""
 
 from jax import lax
 from jax.sharding import Mesh
 
 from conicjax.batch import threads
 from conicjax.batch.devices import check_mesh, explaining_closures
-from conicjax.batch.footprint import Footprint, is_faster_in_turn, trace_batch
-from conicjax.batch.host_loop import solve_on_host
+from conicjax.batch.footprint import trace_batch
 from conicjax.batch.problem_batch import ProblemBatch
 from conicjax.batch.results import finish, solve_unrolled
 from conicjax.batch.sharded import solve_sharded
@@ -15,7 +14,7 @@ from conicjax.core.checks import check_size
 from conicjax.core.sharded_layout import explicit_axes_of
 from conicjax.engine.pace import SPREAD, TRANSFORMED, refuse_host_loop
 from conicjax.engine.result import Result
-from conicjax.jaxtools.placement import devices_of, is_spread
+from conicjax.jaxtools.placement import devices_of
 from conicjax.jaxtools.tracing import is_eager, runs_now
 
 
@@ -39,8 +38,6 @@ def solve_batch(batch: ProblemBatch, lanes: int | None, mesh: Mesh | None) -> Re
 
 def _solve_in_place(batch: ProblemBatch, lanes: int | None) -> Result:
     batch, footprint = trace_batch(batch)
-    if is_eager(batch) and batch.size and (result := _try_host_loop(batch, footprint, lanes)):
-        return result
     devices = devices_of(batch)
     platform = next(iter(devices)).platform
     # Code of the user's that runs on the host need not be safe for threads.
@@ -54,9 +51,8 @@ def _solve_in_place(batch: ProblemBatch, lanes: int | None) -> Result:
     # Under a jax.grad with no jit around it, this leaves plain arrays, which threads can take.
     frozen = batch if is_eager(batch) else lax.stop_gradient(batch)
     now = batch.size and runs_now(frozen)
-    # A traced batch may yet be vmapped or sent to another device, so it needs more of a reason.
-    wanted = lanes is None and threaded and (now or (batch.size and footprint.iterates))
-    if wanted and is_faster_in_turn(frozen, footprint):
+    wanted = lanes is None and threaded and batch.size
+    if wanted and footprint.is_faster_in_turn:
         lanes = 1
     if not now:
         summaries = [solve_whole(Share.of(frozen, footprint, lanes or width))]
@@ -69,21 +65,3 @@ def _solve_in_place(batch: ProblemBatch, lanes: int | None) -> Result:
     finally:
         if footprint.meter is not None:
             footprint.meter.reset()
-
-
-def _try_host_loop(batch: ProblemBatch, footprint: Footprint, lanes: int | None) -> Result | None:
-    options = batch.problem.options
-    obstacles = {
-        SPREAD: is_spread(batch),
-        "with lanes=, which is the width of the fused loop": lanes is not None,
-        # A batch that outlasts its allowance starts anew, and would repeat these calls.
-        "in a batch with a callback, or whose fun calls the host": footprint.calls_host,
-    }
-    if obstacle := next((text for text, holds in obstacles.items() if holds), None):
-        refuse_host_loop(options, obstacle)
-        return None
-    allowance = footprint.pace.allowance(options.loop)
-    result = solve_on_host(batch, footprint, allowance) if allowance else None
-    if result is None:
-        refuse_host_loop(options, "in a batch of this method, whose turn NumPy cannot take")
-    return result

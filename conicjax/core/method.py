@@ -49,6 +49,13 @@ class Spare(NamedTuple):
         return (self.low < f) & (f <= self.high)
 
 
+class Measured(NamedTuple):
+    """The curvature that a certificate found."""
+
+    inverse_diagonal: Array  # 1/|Hᵢᵢ|, or 0 where it is unknown
+    factor: Array | None  # S with |H|⁻¹ = SᵀS; row i is 0 if variable i showed no curvature
+
+
 class StepInfo(NamedTuple):
     stepped: Array  # the point just told is the new iterate
     stalled: Array  # no lower point can be found, even after a restart
@@ -59,8 +66,7 @@ class Setting(Module):
 
     eps: float = static()  # the relative spacing of the values of f
     box: Box | None = None
-    nonnegative: bool = static(default=False)  # f is known to be, as a sum of squares
-    rounding: Array | None = None  # what the rounding of x is worth in f, once that is measured
+    rounding: Array | None = None  # what the rounding of x is worth in f, if that is known
 
     def noise(self, f: Array) -> Array:
         """A change in f that may be rounding alone.
@@ -122,8 +128,8 @@ class Method(Module, Generic[M]):
         """Ask for x and go on from there, keeping the curvature learned so far."""
         raise NotImplementedError
 
-    def rescale(self, state: M, stiffness: Array, when: Array) -> M:
-        """Take in a measured √Hᵢᵢ for each variable (0 if unknown), if the method can use it."""
+    def adopt(self, state: M, measured: Measured) -> M:
+        """Take in measured curvature after a `rebase`, if the method can use it."""
         return state
 
     def inverse_hessian(self, state: M, v: Array) -> Array | None:
@@ -132,10 +138,6 @@ class Method(Module, Generic[M]):
 
     def hessian_diagonal(self, state: M) -> Array | None:
         """The diagonal of the learned Hessian, or None if the method keeps none."""
-        return None
-
-    def stiffness(self, state: M) -> Array | None:
-        """√|Hᵢᵢ| at the iterate, if the method is told it and need not guess."""
         return None
 
     @property

@@ -4,7 +4,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jax import Array
 
-from conicjax.core.method import Point
+from conicjax.core.method import Measured, Point
 from conicjax.core.operator import Operator
 from conicjax.jaxtools.module import Module, select
 
@@ -52,9 +52,9 @@ class Curvature(Module, Generic[C]):
         """The state once the first point is known, which is `when`."""
         return state
 
-    def rescale(self, state: C, stiffness: Array, when: Array) -> C:
-        """As `Method.rescale`."""
-        return state
+    def adopt(self, state: C, measured: Measured) -> C | None:
+        """The state that starts from measured curvature, or None if the model cannot use it."""
+        return None
 
     def learn(self, state: C, move: Move) -> C:
         """The state after an accepted step."""

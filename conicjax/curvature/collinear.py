@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, epsilon, sums
-from conicjax.core.method import Point
+from conicjax.core.method import Measured, Point
 from conicjax.curvature.base import Curvature, Move, Proposal
 from conicjax.curvature.rescaled import Rescaled, RescaledState
 from conicjax.curvature.storage import P
@@ -94,8 +94,10 @@ class Collinear(Curvature[CollinearState[P]]):
     def begin(self, state: CollinearState[P], point: Point, when: Array) -> CollinearState[P]:
         return state._replace(inner=self.inner.begin(state.inner, point, when))
 
-    def rescale(self, state: CollinearState[P], stiffness: Array, when: Array) -> CollinearState[P]:
-        return state._replace(inner=self.inner.rescale(state.inner, stiffness, when))
+    def adopt(self, state: CollinearState[P], measured: Measured) -> CollinearState[P] | None:
+        if (inner := self.inner.adopt(state.inner, measured)) is None:
+            return None
+        return state._replace(inner=inner, gauge=state.gauge._replace(active=jnp.asarray(False)))
 
     def absorb(
         self, state: CollinearState[P], move: Move, accepted: Array, afresh: Array

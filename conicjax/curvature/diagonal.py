@@ -1,5 +1,6 @@
 """The diagonal first matrix of `auto`: guessed at the start, then learned from each step."""
 
+import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,10 +48,13 @@ def guess_diagonal(x: Array, g: Array) -> Diagonal:
     known = (x != 0) & (g != 0)
     units, rest = _exponent(x) - _exponent(g), _exponent(x) + _exponent(g)
     known, units, rest = (where(known, v, 0) for v in (jnp.ones_like(x), units, rest))
-    count, *totals = sums(known, units, rest)
-    units, rest = (v - known * divide(t, count) for v, t in zip((units, rest), totals, strict=True))
-    signal, noise = sums(units**2, rest**2)
-    trust = divide(signal - noise, signal + noise, signal > noise)
+    # Whole numbers this small are summed and squared with next to no rounding.
+    count, total, squares, rest_total, rest_squares = sums(known, units, units**2, rest, rest**2)
+    signal, noise = count * squares - total**2, count * rest_squares - rest_total**2
+    trust = divide(signal - noise, (signal + noise) * count, signal > noise)
+    if "noguess" in os.environ.get("AB", ""):
+        trust = 0 * trust
+    units = count * units - known * total
     return Diagonal(_power_of_two(trust * units), jnp.ones((), x.dtype), jnp.zeros((), x.dtype))
 
 
@@ -82,20 +86,25 @@ def learn_diagonal(
     agreement = jnp.minimum(agreement, 0.9 * diagonal.agreement + 0.1 * agreement)
     separable = agreement**32
     weight = (0.004 if wary else 0.01) + SEPARABLE_WEIGHT * separable
-    # Each variable's share of the step and of the change in g, with a mean of 1.
-    stretch, bend = divide(s.size, c, ok) * stretch, divide(s.size, a, ok) * bend
-    inertia = (1 - weight) / weight
-    if wary:
+    # Each variable's share of the step and of the change in g has a mean of 1 in these units.
+    of_s, of_y = c * (1 / s.size), a * (1 / s.size)
+    rest_s, rest_y = (1 - weight) * of_s, (1 - weight) * of_y
+    AB = os.environ.get("AB", "")
+    if wary and "nofew" not in AB:
         # A step in just a few variables must not overturn their entries.
-        inertia += 3 * (1 - separable) * (stretch + bend)
+        extra = 3 * weight * (1 - separable) * (divide(stretch, of_s, ok) + divide(bend, of_y, ok))
+        rest_s, rest_y = rest_s + extra * of_s, rest_y + extra * of_y
+    if wary and "noflat" not in AB:
         d = _flatten(d, divide(a, yy), divide(ss, c), (1 - separable) / 2)
-    change = (inertia + stretch) / (inertia + bend)
-    learned = d * divide(b, a, ok) * root(change)
+    change = divide(rest_s + weight * stretch, rest_y + weight * bend, ok)
+    learned = d * divide(b, root(a) * root(c), ok) * root(change)
     usable = ok & (learned > 0) & (learned < jnp.inf)
     after = diagonal._replace(
         d=where(usable, learned, diagonal.d),
         agreement=where(ok, agreement, diagonal.agreement),
     )
+    if "nomeasure" in AB:
+        return after
     young = stepped & (diagonal.age < MEASURED_STEPS)
     return only_if(young, lambda: _measure(diagonal, pair, x, after), after)
 

@@ -89,6 +89,8 @@ class Hessian(Quadratic):
         return matmul(matrix, v)
 
     def step(self, matrix: Array, g: Array, free: Array, region: Region) -> Array:
+        # Rounding in the eigenvectors would move a variable that f does not depend on.
+        free &= (g != 0) | jnp.any(matrix != 0, axis=0)
         weights = where(free, divide(1, region.scale), 0)
         held = (~free).astype(g.dtype)[None] * jnp.eye(len(g), dtype=g.dtype)
         scaled = weights[:, None] * matrix * weights[None] + held

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.linalg import divide, dot, in_range
-from conicjax.core.method import Point
+from conicjax.core.method import Measured, Point
 from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.corrections import corrected_pair
@@ -35,12 +35,11 @@ class Rescaled(Curvature[RescaledState[P]]):
             return state
         return state._replace(first=select(when, guess_diagonal(point.x, point.g), state.first))
 
-    def rescale(self, state: RescaledState[P], stiffness: Array, when: Array) -> RescaledState[P]:
-        if not isinstance(state.first, Diagonal):
-            return state
-        curvature = stiffness**2
-        d = divide(1, curvature, when & in_range(curvature), state.first.d)
-        return state._replace(first=state.first._replace(d=d))
+    def adopt(self, state: RescaledState[P], measured: Measured) -> RescaledState[P] | None:
+        if not isinstance(first := state.first, Diagonal):
+            return None
+        d = where(in_range(measured.inverse_diagonal), measured.inverse_diagonal, first.d)
+        return RescaledState(self.storage.adopt(state.pairs, measured.factor), first._replace(d=d))
 
     def absorb(
         self, state: RescaledState[P], move: Move, accepted: Array, afresh: Array

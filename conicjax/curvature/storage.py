@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, matmul, outer
+from conicjax.core.linalg import diagonal, divide, dot, matmul, outer
 from conicjax.core.memory import check_room
 from conicjax.jaxtools.module import Module, select, static, where
 
@@ -41,6 +41,10 @@ class Storage(Module, Generic[P]):
     def add(self, state: P, pair: SecantPair, clear: Array) -> P:
         """Drop the old pairs if `clear`, and take in the new one if its b is positive."""
         raise NotImplementedError
+
+    def adopt(self, state: P, factor: Array | None) -> P:
+        """The state with H = SᵀS wherever that factor has a row, if there is room to hold it."""
+        return state
 
     def apply(self, state: P, first: Callable[[Array], Array], v: Array) -> Array:
         """Hv, with `first` as H₀."""
@@ -76,6 +80,14 @@ class DenseStorage(Storage[DenseStorageState]):
         v, m, newest = select(clear, self.init(s), state)
         m = m - (outer(w, u) + outer(u, w))
         return DenseStorageState(v - outer(vy, u), m, select(b > 0, pair, newest))
+
+    def adopt(self, state: DenseStorageState, factor: Array | None) -> DenseStorageState:
+        if factor is None:
+            return state
+        unknown = (diagonal(factor) == 0).astype(factor.dtype)
+        v = jnp.eye(len(factor), dtype=factor.dtype) * unknown[None]
+        newest = state.newest._replace(b=jnp.zeros_like(state.newest.b))
+        return DenseStorageState(v, matmul(factor.T, factor), newest)
 
     def apply(self, state: DenseStorageState, first: Callable[[Array], Array], v: Array) -> Array:
         return matmul(state.m, v) + matmul(first(matmul(state.v, v)), state.v)

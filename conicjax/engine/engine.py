@@ -11,18 +11,15 @@ from jax.typing import DTypeLike
 
 from conicjax.core.box import free_gradient, make_box
 from conicjax.core.layout import Layout
-from conicjax.core.linalg import max_abs, sums
+from conicjax.core.linalg import max_abs
 from conicjax.core.method import M, Method, Point, Setting, Spare, prepare
 from conicjax.core.status import Status
 from conicjax.engine.boundary import Inset, hold_infinite_slopes, unknown_slopes
-from conicjax.engine.evidence.claim import DESCEND, MEASURE, EvidenceState, Finding, examine
-from conicjax.engine.evidence.curvature import is_complete, with_newtons_derivative
-from conicjax.engine.evidence.site import survey_site
+from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.history import History, blank_history, record
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import NO_LIMIT, Options
-from conicjax.engine.stopping import Stopping, TerminationState, Turn, count
-from conicjax.jaxtools.conditional import only_if
+from conicjax.engine.stopping import SETTLED, Reading, Stopping, TerminationState, Turn
 from conicjax.jaxtools.module import Module, select, static, where
 
 
@@ -31,7 +28,7 @@ class Summary(NamedTuple):
 
     best: Point
     outputs: Outputs
-    status: Array
+    status: Array  # below 0 while a claim waits for its certificate
     num_steps: Array
     num_evals: Array
     history: History | None
@@ -41,7 +38,6 @@ class Outcome(NamedTuple):
     """What the stages of a turn hand on."""
 
     status: Array
-    unproven: Array  # that status is a success which needs evidence
     first: Array  # the point evaluated is the start
     better: Array  # it is the best so far
     stepped: Array
@@ -53,7 +49,6 @@ class EngineState(Module, Generic[M]):
     summary: Summary
     method: M
     termination: TerminationState
-    evidence: EvidenceState
     initial_value: Array  # f at the start, which no result may exceed; +∞ until it is known
     inset: Array | None  # with bounds, the variables whose slope is read just inside them
 
@@ -88,8 +83,8 @@ class Engine(Module, Generic[M]):
         tolerances = {name: scalar(name, layout.dtype) for name in ("gtol", "xtol", "ftol")}
         return cls(
             method=prepare(method, layout, bounded=box is not None),
-            stopping=Stopping(x_eps=layout.eps, norm=options.norm, **tolerances),
-            setting=Setting(eps=eps, box=box, nonnegative=method.needs == "jacobian"),
+            stopping=Stopping(norm=options.norm, certify=options.certify, **tolerances),
+            setting=Setting(eps=eps, box=box),
             max_steps=scalar("max_steps", jnp.int32, NO_LIMIT),
             max_evals=scalar("max_evals", jnp.int32, NO_LIMIT),
             layout=layout,
@@ -110,12 +105,10 @@ class Engine(Module, Generic[M]):
             num_evals=zero,
             history=history,
         )
-        fixed = lax.stop_gradient(x)
         return EngineState(
             summary=summary,
             method=self.method.init(x),
-            termination=self.stopping.init(fixed, early=is_complete(x) and not self.method.needs),
-            evidence=EvidenceState.blank(fixed),
+            termination=lax.stop_gradient(self.stopping.init(x)),
             initial_value=jnp.full((), jnp.inf, x.dtype),
             inset=None if box is None else jnp.zeros_like(x, bool),
         )
@@ -123,87 +116,80 @@ class Engine(Module, Generic[M]):
     def ask(self, state: EngineState[M]) -> Array:
         """The next point to evaluate. A finished lane of a batch idles at its result."""
         x = self.layout.round(self.method.ask(state.method, self.setting))
-        x = where(is_running(state) & ~is_first(state), x, state.summary.best.x)
-        return x if (inset := self._inset(state)) is None else inset.apply(x)
+        x = where(is_descending(state) & ~is_first(state), x, state.summary.best.x)
+        return x if (inset := self.inset(state)) is None else inset.apply(x)
 
     def spare(self, state: EngineState[M]) -> Spare | None:
         """Where the next evaluation may leave out the matrix, if the method needs one."""
         if self.method.needs is None:
             return None
-        own, unread = self.method.spare(state.method), _is_measuring(state) | ~is_running(state)
+        own, unread = self.method.spare(state.method), ~is_descending(state)
         return Spare(where(unread, -jnp.inf, own.low), where(unread, jnp.inf, own.high))
 
     def tell(
         self, state: EngineState[M], raw: Point, outputs: Outputs, matrix: Array | None = None
     ) -> EngineState[M]:
         """Take in one evaluation. Once a solve has ended, its summary no longer changes."""
-        if (inset := self._inset(state)) is not None:
+        if (inset := self.inset(state)) is not None:
             raw = raw._replace(x=inset.undo(raw.x))
-        point, stationary = self._screen(raw)
-        state, outcome = self._advance(state, point, stationary, matrix)
+        state, outcome, _ = self._advance(state, raw, matrix)
         state, outcome = self._mind_bounds(state, raw, outcome)
-        state, outcome = self._review(state, point, outcome)
         return self._record(state, raw, outputs, outcome)
 
-    def _inset(self, state: EngineState[M]) -> Inset | None:
+    def setting_at(self, state: EngineState[M]) -> Setting:
+        """The setting, with what the solve has learned of the noise in f."""
+        return self.setting
+
+    def with_gradients(self, oracle: Oracle, state: EngineState[M]) -> Oracle:
+        """The oracle for a certificate, from one that evaluates as a turn does."""
+        return oracle
+
+    def inset(self, state: EngineState[M]) -> Inset | None:
         if (box := self.setting.box) is None or state.inset is None:
             return None
         return Inset.of(box, self.layout, state.termination.start, state.inset)
 
-    def _screen(self, raw: Point) -> tuple[Point, Array]:
-        """The point as methods are told it, and whether g meets gtol, or is zero."""
-        point = hold_infinite_slopes(self.setting.box, raw)
-        flawed = ~(jnp.isfinite(point.x) & jnp.isfinite(point.g))
-        steep = self.stopping.is_steep(point, self.setting)
-        flaws, slopes = sums(count(flawed, raw.x), count(steep, raw.x))
-        finite = (flaws == 0) & jnp.isfinite(raw.f)
-        return point.screened(finite), finite & (slopes == 0)
-
     def _advance(
-        self, state: EngineState[M], point: Point, stationary: Array, matrix: Array | None = None
-    ) -> tuple[EngineState[M], Outcome]:
+        self, state: EngineState[M], raw: Point, matrix: Array | None = None
+    ) -> tuple[EngineState[M], Outcome, Reading]:
         """Tell the method, and see what the stopping tests make of its turn."""
-        best, first, probing = state.summary.best, is_first(state), state.evidence.is_open
-        setting, finite = self.setting, jnp.isfinite(point.f)
-        noisy = setting.replace(rounding=state.termination.rounding)
+        best, first, known = state.summary.best, is_first(state), state.termination
+        setting, old = self.setting_at(state), state.method.point
+        point = hold_infinite_slopes(setting.box, raw)
+        seen = self.stopping.read(*lax.stop_gradient((old, point)), setting)
+        point = point.screened(seen.finite)
         if matrix is None:
-            method, info = self.method.tell(state.method, point, noisy)
+            method, info = self.method.tell(state.method, point, setting)
         else:
-            method, info = self.method.tell_with(state.method, point, matrix, noisy)
-            method = select(_is_measuring(state), state.method, method)
+            method, info = self.method.tell_with(state.method, point, matrix, setting)
         initial_value = where(first, point.f, state.initial_value)
         turn = Turn(
-            old=state.method.point,
+            old=old,
             new=point,
+            seen=seen,
             stepped=info.stepped,
             stalled=info.stalled,
             next_x=self.method.ask(method, setting),
-            fall=initial_value - where(finite, point.f, 0),
+            initial_value=initial_value,
         )
-        termination, status = self.stopping.judge(
-            state.termination, lax.stop_gradient(turn), setting
-        )
+        termination, status = self.stopping.judge(known, lax.stop_gradient(turn), setting)
 
         # Between values that differ only by rounding, the later iterate has the better gradient.
-        noise, has_gtol = setting.noise(best.f), self.stopping.gtol is not None
-        stationary = stationary if has_gtol else stationary & ~probing
-        level = point.f <= jnp.minimum(best.f + noise, initial_value)
-        lower = point.f < best.f - where(probing, noise, 0)
-        better = first | lower | (level & (info.stepped | stationary))
-        arrived = better & stationary
-        status = where(arrived, Status.CONVERGED, where(first | probing, Status.RUNNING, status))
-        valid = finite if setting.box is None else finite & setting.box.is_valid()
+        level = point.f <= jnp.minimum(best.f + setting.noise(best.f), initial_value)
+        handed = known.handed & (point.f <= initial_value)
+        better = first | handed | (point.f < best.f) | (level & (info.stepped | seen.stationary))
+        arrived = better & seen.stationary
+        ending = SETTLED if self.stopping.gtol is None else Status.CONVERGED
+        status = where(arrived, ending, where(first, Status.RUNNING, status))
+        valid = seen.finite if setting.box is None else seen.finite & setting.box.is_valid()
         status = where(first & ~valid, Status.NONFINITE, status)
 
-        # The user's own tolerances mean what they say, and need no evidence.
-        unproven = status == int(Status.PRECISION_LIMIT)
-        if not has_gtol:
-            unproven |= (status == int(Status.CONVERGED)) & (arrived | self.stopping.is_default)
-        stepped = ~first & (info.stepped | (arrived if has_gtol else arrived & lower))
+        if self.stopping.gtol is None:  # then a start that is told again is no step
+            arrived &= point.f < best.f
+        stepped = ~first & (info.stepped | handed | arrived)
+        termination = termination._replace(handed=jnp.zeros((), bool))
         state = state.replace(method=method, termination=termination, initial_value=initial_value)
-        return state, Outcome(
-            status=status, unproven=unproven, first=first, better=better, stepped=stepped
-        )
+        return state, Outcome(status=status, first=first, better=better, stepped=stepped), seen
 
     def _mind_bounds(
         self, state: EngineState[M], raw: Point, outcome: Outcome
@@ -213,69 +199,25 @@ class Engine(Module, Generic[M]):
             return state, outcome
         new = unknown_slopes(box, raw) & ~state.inset
         again = jnp.any(new) & (outcome.first | (raw.f < state.summary.best.f))
-        again &= ~state.evidence.is_open & box.is_valid()
+        again &= box.is_valid()
         method = select(again, self.method.rebase(state.method, raw.x), state.method)
-        status, unproven = where(again, Status.RUNNING, outcome.status), outcome.unproven & ~again
         state = state.replace(method=method, inset=state.inset | new)
-        return state, outcome._replace(status=status, unproven=unproven)
-
-    def _review(
-        self, state: EngineState[M], point: Point, outcome: Outcome
-    ) -> tuple[EngineState[M], Outcome]:
-        """Hold a success back until there is evidence. The method starts anew at each probe."""
-        probing = state.evidence.is_open & (outcome.status == int(Status.RUNNING))
-        due = is_running(state) & (probing | outcome.unproven)
-        kept = state.method, state.termination, state.evidence, outcome
-        method, termination, evidence, outcome = only_if(
-            due, lambda: self._examine(state, point, outcome), kept
-        )
-        return state.replace(method=method, termination=termination, evidence=evidence), outcome
-
-    def _examine(
-        self, state: EngineState[M], point: Point, outcome: Outcome
-    ) -> tuple[M, TerminationState, EvidenceState, Outcome]:
-        best = hold_infinite_slopes(self.setting.box, state.summary.best)
-        found = self._weigh(*lax.stop_gradient((self.setting, state, best, point, outcome)))
-        evidence, adopted = found.evidence, found.adopted
-        base = select(adopted | outcome.better, point, best)
-        target = with_newtons_derivative(found.target, base, evidence.probes.s)
-        target = target if self.setting.box is None else self.setting.box.project(target)
-
-        goes_on = adopted & ~evidence.is_open & (found.status == int(Status.RUNNING))
-        doubted = evidence.is_open & (evidence.phase == DESCEND)
-        method = select(goes_on, state.method, self.method.rebase(state.method, target))
-        method = self.method.rescale(method, found.termination.stiffness, doubted)
-        better, stepped = outcome.better | adopted, outcome.stepped | adopted
-        outcome = outcome._replace(status=found.status, better=better, stepped=stepped)
-        return method, found.termination, evidence, outcome
-
-    def _weigh(
-        self, setting: Setting, state: EngineState[M], best: Point, point: Point, outcome: Outcome
-    ) -> Finding:
-        first, known = ~state.evidence.is_open, state.termination
-        base = select(first & outcome.better, point, best)
-        if (told := self.method.stiffness(state.method)) is not None:
-            # The steps show nothing of a variable that one of them has put right.
-            raised = jnp.maximum(known.stiffness, told)
-            known = known._replace(stiffness=where(first, raised, known.stiffness))
-        # What the steps have shown holds at the iterate, not at a much lower trial elsewhere.
-        astray = first & (state.method.point.f > base.f + abs(base.f))
-        known = known._replace(stiffness=where(astray, 0, known.stiffness))
-        site = survey_site(base, state.initial_value - base.f, known, setting, self.stopping.x_eps)
-        return examine(state.evidence, outcome.status, site, point, self.stopping, known, setting)
+        return state, outcome._replace(status=where(again, Status.RUNNING, outcome.status))
 
     def _record(
         self, state: EngineState[M], raw: Point, outputs: Outputs, outcome: Outcome
     ) -> EngineState[M]:
         """Keep the best point, count, and apply the limits."""
-        summary, running = state.summary, is_running(state)
+        summary, running, status = state.summary, is_descending(state), outcome.status
+        if not self.stopping.certify:
+            status = self.stopping.on_the_methods_word(state.termination, status)
         kept = (summary.best, summary.outputs)
         best, outputs = select(running & outcome.better, (raw, outputs), kept)
         stepped = running & outcome.stepped
         summary = summary._replace(
             best=best,
             outputs=outputs,
-            status=where(running, outcome.status, summary.status),
+            status=where(running, status, summary.status),
             num_steps=summary.num_steps + stepped.astype(jnp.int32),
             num_evals=summary.num_evals + running.astype(jnp.int32),
         )
@@ -302,28 +244,37 @@ class Engine(Module, Generic[M]):
         return summary._replace(status=where(running, status, summary.status))
 
     def resume(self, state: EngineState[M], unstop: Any = False) -> EngineState[M]:
-        """Reopen a solve that stopped at a limit or a gtol that this engine goes beyond.
+        """Reopen a solve that stopped at a limit, or on a rule that this engine may go beyond.
 
         With `unstop`, reopen one that a callback stopped too.
         """
-        summary, stopping = state.summary, self.stopping
-        reopen = (summary.status == int(Status.MAX_STEPS)) | (
-            summary.status == int(Status.MAX_EVALS)
-        )
-        reopen |= (summary.status == int(Status.STOPPED)) & unstop
-        if stopping.gtol is not None and stopping.xtol is None and stopping.ftol is None:
-            unmet = jnp.any(stopping.is_steep(summary.best, self.setting))
-            reopen |= (summary.status == int(Status.CONVERGED)) & unmet
-        status = where(reopen, int(Status.RUNNING), summary.status)
-        return state.replace(summary=self.limit(summary._replace(status=status)))
+        summary, stopping, status = state.summary, self.stopping, state.summary.status
+        reopen = (status == int(Status.MAX_STEPS)) | (status == int(Status.MAX_EVALS))
+        reopen |= (status == int(Status.STOPPED)) & unstop
+
+        old, new = state.termination.rule, lax.stop_gradient(stopping.rule(summary.best.x))
+        unmet = jnp.any(old != new)
+        if stopping.gtol is not None:
+            unmet &= jnp.any(stopping.is_steep(summary.best, self.setting))
+        reopen |= (status == int(Status.CONVERGED)) & unmet
+        reopen |= (status == int(Status.PRECISION_LIMIT)) & (old[-1] < new[-1])
+        status = where(reopen, int(Status.RUNNING), status)
+        # A solve that stays ended keeps the rule on which it ended.
+        termination = state.termination._replace(rule=where(status <= 0, new, old))
+        summary = self.limit(summary._replace(status=status))
+        return state.replace(summary=summary, termination=termination)
 
 
 def is_running(state: EngineState[M]) -> Array:
+    return state.summary.status <= int(Status.RUNNING)
+
+
+def is_descending(state: EngineState[M]) -> Array:
     return state.summary.status == int(Status.RUNNING)
 
 
-def _is_measuring(state: EngineState[M]) -> Array:
-    return state.evidence.is_open & (state.evidence.phase == MEASURE)
+def is_claimed(state: EngineState[M]) -> Array:
+    return state.summary.status < int(Status.RUNNING)
 
 
 def is_first(state: EngineState[M]) -> Array:

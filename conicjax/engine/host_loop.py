@@ -3,6 +3,7 @@
 So a new objective compiles only its own gradient, and a small turn compiles nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,17 +14,19 @@ from jax import Array
 from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import MatrixKind, Method, Point, Spare
 from conicjax.core.status import Status
-from conicjax.engine.engine import Engine, EngineState, is_running
+from conicjax.engine.certificate.claim import Oracle
+from conicjax.engine.engine import Engine, EngineState, is_claimed, is_running
 from conicjax.engine.loop import goes_on, make_engine, tell
 from conicjax.engine.objective import Objective, Outputs, Signature
 from conicjax.engine.observers import View, is_observed, news, notify
 from conicjax.engine.options import Options
 from conicjax.engine.progress import Bar
 from conicjax.engine.result import make_result
-from conicjax.jaxtools.interruptible import Interruptible
-from conicjax.jaxtools.kernel import HASTY_OPTIONS
+from conicjax.engine.review import review
+from conicjax.jaxtools.interruptible import HASTY_OPTIONS, Interruptible
 from conicjax.jaxtools.light.function import Light, LightFunction
 from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.once import once_per_type
 from conicjax.jaxtools.placement import uploaded
 
 
@@ -68,6 +71,19 @@ def prepare_turn(engine: Engine, state: EngineState) -> LightFunction[EngineStat
     return _light_tell.prepare(engine, state, state.summary.best, state.summary.outputs, matrix)
 
 
+_light = functools.cache(Light)
+
+
+def call_lightly(stage: Callable[..., Any], *args: object) -> Any:
+    return _light(stage)(*args)
+
+
+def repeat_in_python(going: Callable[[Any], Any], advance: Callable[[Any], Any], work: Any) -> Any:
+    while going(work):
+        work = advance(work)
+    return work
+
+
 Found = tuple[Array, Array, Outputs, Array | None]  # an `Evaluation` without its x
 
 
@@ -78,25 +94,50 @@ def evaluate(
     return point.f, point.g, outputs, matrix
 
 
-_evaluate = Interruptible(evaluate)
-_evaluate_in_haste = Interruptible(evaluate, compiler_options=HASTY_OPTIONS)
+def multiply(objective: Objective, x: Array, v: Array) -> Array | None:
+    product = objective.hessian_product()
+    return None if product is None else product(x, v)
+
+
+@once_per_type
+def _has_products(objective: Objective, x: Array) -> bool:
+    return jax.eval_shape(multiply, objective, x, x) is not None
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], hasty: bool) -> Interruptible:
+    return Interruptible(function, compiler_options=HASTY_OPTIONS if hasty else None)
 
 
 class Evaluator:
     """The objective, compiled when it is first called. It runs at the `place` given, if any."""
 
     def __init__(self, objective: Objective, place: Any, hasty: bool) -> None:
-        self._objective, self._place = uploaded(objective), place
-        self._function = _evaluate_in_haste if hasty else _evaluate
-        self._program: Callable[..., Found] | None = None
+        self._objective, self._place, self._hasty = uploaded(objective), place, hasty
+        self._programs: dict[Callable[..., Any], Callable[..., Any]] = {}
 
     def __call__(self, x: Array, spare: Spare | None, needs: MatrixKind | None) -> Found:
-        if self._place is not None:
-            x, spare = jax.device_put((x, spare), self._place)
-        self._program = self._program or self._function.program_for(
-            self._objective, x, spare, needs=needs
+        return self._run(evaluate, x, spare, needs=needs)
+
+    def oracle(self, x: Array, needs: MatrixKind | None) -> Oracle:
+        """For the certificate of a claim at x. It evaluates by the turn's own program."""
+        ends = (np.asarray(end, x.dtype) for end in (-np.inf, np.inf))
+        spare = Spare(*ends) if needs else None  # type: ignore[arg-type]
+        has_products = _has_products(self._objective, x)
+        return Oracle(
+            evaluate=lambda x, _: (Point(x, *self(x, spare, needs)[:2]), np.int32(1)),
+            product=functools.partial(self._run, multiply) if has_products else None,
+            call=call_lightly,
+            repeat=repeat_in_python,
         )
-        return self._program(self._objective, x, spare)
+
+    def _run(self, function: Callable[..., Any], *args: object, **keywords: Any) -> Any:
+        if self._place is not None:
+            args = jax.device_put(args, self._place)
+        if function not in self._programs:
+            compiled = _compiled(function, self._hasty)
+            self._programs[function] = compiled.program_for(self._objective, *args, **keywords)
+        return self._programs[function](self._objective, *args)
 
 
 def run_on_host(
@@ -114,9 +155,15 @@ def run_on_host(
     try:
         counts = _counts(state)
         while goes_on(counts, until_step, until_eval):
-            x, spare = (ask if turn.uses_numpy else ask.compiled)(engine, state)
-            f, g, *rest = evaluator(x, spare, engine.method.needs)
-            state = turn(engine, state, Point(x, f, g), *rest)
+            if is_claimed(counts):
+                oracle = evaluator.oracle(state.summary.best.x, engine.method.needs)
+                state = review(engine, state, oracle)
+                if not turn.uses_numpy:  # then it overwrites the state, whose arrays must be apart
+                    state = jax.device_put(state, may_alias=False)
+            else:
+                x, spare = (ask if turn.uses_numpy else ask.compiled)(engine, state)
+                f, g, *rest = evaluator(x, spare, engine.method.needs)
+                state = turn(engine, state, Point(x, f, g), *rest)
             before, counts = counts, _counts(state)
             if view is not None and any(flags := news(before, counts)):
                 stop = notify(options, bar, *flags, view(engine, state.summary))

@@ -1,6 +1,6 @@
-"""The loop: ask, evaluate, tell."""
+"""The loop: descend by turns of ask, evaluate and tell, and certify what they claim."""
 
-import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +9,14 @@ from jax.typing import DTypeLike
 
 from conicjax.core.layout import Layout
 from conicjax.core.method import Method, Point
+from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.differences.engine import DifferenceEngine
-from conicjax.engine.engine import Engine, EngineState, is_running
+from conicjax.engine.engine import Engine, EngineState, is_claimed, is_descending
 from conicjax.engine.objective import Objective, Outputs
 from conicjax.engine.observers import observe
 from conicjax.engine.options import Options
 from conicjax.engine.result import SolverState
-from conicjax.jaxtools.kernel import one_kernel
+from conicjax.engine.review import review
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.tidy import tidily
 
@@ -32,11 +33,15 @@ def tell(
     return engine.tell(state, raw, outputs, matrix)
 
 
-def goes_on(state: EngineState, until_step: Any, until_eval: Any) -> Array:
-    going = is_running(state)
+def takes_turn(state: EngineState, until_step: Any, until_eval: Any) -> Array:
+    going = is_descending(state)
     if until_step is not None:
         going &= state.summary.num_steps < until_step
     return going if until_eval is None else going & (state.summary.num_evals < until_eval)
+
+
+def goes_on(state: EngineState, until_step: Any, until_eval: Any) -> Array:
+    return takes_turn(state, until_step, until_eval) | is_claimed(state)
 
 
 class Loop(Module):
@@ -77,14 +82,36 @@ class Loop(Module):
         after = call(tell, engine, state, *found)
         return observe(engine, self.options, state, after)
 
+    def review(self, state: EngineState) -> EngineState:
+        """The state with its claim settled. It must hold one."""
+        objective = lax.stop_gradient(self.objective)
+        oracle = Oracle(
+            evaluate=lambda x, _: (objective.evaluate(x).point, 1),
+            product=objective.hessian_product(),
+            call=operator.call,
+            repeat=lax.while_loop,
+        )
+        return observe(self.engine, self.options, state, review(self.engine, state, oracle))
+
+    def settle(self, state: EngineState, due: Array | bool = True) -> EngineState:
+        """`review`, if there is a claim and it is `due`."""
+        if not self.options.certify:
+            return state
+        # Unlike a cond, a loop copies nothing, and under vmap it is skipped if no lane needs it.
+        return lax.while_loop(lambda state: is_claimed(state) & due, self.review, state)
+
     def run(
-        self,
-        state: EngineState,
-        until_step: Array | None = None,
-        until_eval: Array | None = None,
-        alone: bool = True,
+        self, state: EngineState, until_step: Array | None = None, until_eval: Array | None = None
     ) -> EngineState:
-        """Take turns until the solve ends, or one of its counts reaches the number given."""
-        unfinished = functools.partial(goes_on, until_step=until_step, until_eval=until_eval)
-        turn = functools.partial(self.turn, call=functools.partial(tidily, alone=alone))
-        return one_kernel(lambda state: lax.while_loop(unfinished, turn, state), state)
+        """Go on until the solve ends, or one of its counts reaches the number given."""
+
+        def descend(state: EngineState) -> EngineState:
+            return lax.while_loop(lambda s: takes_turn(s, until_step, until_eval), self.turn, state)
+
+        if not self.options.certify:
+            return descend(state)
+        return lax.while_loop(
+            lambda state: goes_on(state, until_step, until_eval),
+            lambda state: self.settle(descend(state)),
+            state,
+        )

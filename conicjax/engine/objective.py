@@ -15,7 +15,7 @@ from conicjax.engine import jacobians
 from conicjax.engine.squares import Residuals
 from conicjax.jaxtools import errors
 from conicjax.jaxtools.conditional import only_if
-from conicjax.jaxtools.jaxprs import TracedFunction
+from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static
 
 # Within so many passes and operations, a whole Jacobian takes about as long as a gradient does.
@@ -157,6 +157,21 @@ class Objective(Module):
 
         g, push, outputs = jax.linearize(gradient, x, has_aux=True)
         return outputs, g, hessian
+
+    def hessian_product(self) -> TracedFunction | None:
+        """(x, v) -> Hv by forward mode over the gradient, or None if that would not pass."""
+        if self.grad == "differences" or self.function.calls_host:
+            return None
+
+        def product(x: Array, v: Array) -> Array:
+            return jax.jvp(lambda x: self._gradient(x)[1].astype(x.dtype), (x,), (v,))[1]
+
+        like = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+        try:
+            traced = trace(product, like, like)
+        except (ValueError, TypeError, NotImplementedError):  # as a rule within fun has it
+            return None
+        return traced if traced.can_run and not traced.calls_host else None
 
     def linearise_residuals(self, x: Array) -> tuple[list[Array], tuple[Outputs, Residuals]]:
         """The derivatives of the residuals in each xᵢ, along a first axis; and the results at x."""

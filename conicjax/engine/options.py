@@ -23,6 +23,7 @@ class Options(Module):
     max_steps: Any = None
     max_evals: Any = None
     bounds: Any = None  # as `inputs.bounds.read_bounds` gives them, once x0 is known
+    certify: bool = static(default=True)
     has_aux: bool = static(default=False)
     grad: Any = static(default="reverse")
     differentiate: str = static(default="implicit")
@@ -84,6 +85,7 @@ def read_options(**given: Any) -> Options:
             "differentiate", options.differentiate, ["implicit", "unrolled"]
         ),
         loop=check_choice("loop", options.loop, ["auto", "host", "fused"]),
+        certify=check_flag("certify", options.certify),
         has_aux=check_flag("has_aux", options.has_aux),
         history=check_flag("history", options.history),
         progress=check_flag("progress", options.progress),

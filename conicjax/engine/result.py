@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -126,7 +127,7 @@ def make_result(engine: Engine, summary: Summary, state: SolverState | None = No
         value=summary.outputs.value,
         grad=blanked(layout.unflatten_gradient(summary.best.g)),
         aux=summary.outputs.aux,
-        status=summary.status,
+        status=jnp.maximum(summary.status, int(Status.RUNNING)),  # a claim is no status yet
         success=is_success(summary.status),
         num_steps=summary.num_steps,
         num_evals=summary.num_evals,

@@ -1,4 +1,8 @@
-"""When a solve seems to have ended. `evidence/` decides whether it has."""
+"""The cheap tests of each turn. They end a solve on the user's tolerances, or raise a claim.
+
+A claim is a status below 0, which `certificate/` settles before the next turn. So a test that
+raises one may be hasty at the price of some evaluations, but never of a wrong answer.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,49 +11,57 @@ import jax.numpy as jnp
 from jax import Array
 
 from conicjax.core.box import free_gradient
-from conicjax.core.linalg import divide, max_abs, root, sums
+from conicjax.core.linalg import max_abs, sums
 from conicjax.core.method import Point, Setting
 from conicjax.core.status import Status
 from conicjax.jaxtools.module import Module, static, where
 
-# Steps in a row that neither lower f nor shrink g by a tenth, after which rounding seems to rule.
-# A step that hardly moves x counts fivefold: a longer one may follow a valley that only g can see.
-PATIENCE, SHRINKING, TINY_STEP = 40, 0.9, 5
-# What a step keeps of the stiffness seen before it, and how far that may exceed its own.
-KEPT, STALE = 0.9, 10.0
-# A step is crooked if f leaves the parabola of its two slopes by this share of s·y.
-CROOKED = 0.1
-# This stands in for τ in the first claim: from there, Newton's steps finish sooner.
-EARLY = 1e-3
-VANISHING = 0.01  # a step that would take this share of f shows that f is going to 0
+SETTLED = -1  # the claim that the method has nothing left to gain
+STALLED = -2  # the claim that it can get no further
+
+# The method has stalled once its count of turns without progress reaches PATIENCE. Progress is a
+# fall of f, or of Σ|g| by a tenth. A turn that is not a step counts only if its trial was tiny.
+PATIENCE, SHRINKING, TINY_TRIAL = 40, 0.9, 4
 # The powers of the dtype's largest number at which x, whose square must fit, and f have escaped.
 X_EDGE, F_EDGE = 0.45, 0.9
 
 
 class TerminationState(NamedTuple):
     start: Array
-    travel: Array  # the largest |x − start| of each variable so far
-    stiffness: Array  # √Hᵢᵢ as far as the steps have shown it, or 0
-    rounding: Array  # the N of `evidence.site.Site` when a claim was last in doubt, or 0
-    leeway: Array  # the factor on τ for the next claim; it shrinks with each one that is refuted
+    rule: Array  # `Stopping.rule` of the solve that made this state
     level: Array  # f at the last progress
     least_gradient: Array  # Σ|g|, since f last fell
-    idle: Array  # steps since the last progress
+    idle: Array
+    close: Array  # without a certificate: the method's last step left it little to gain
+    claimed_value: Array  # |f| at the last claim, or +∞
+    claimed_gain: Array  # what Newton's step promised there
+    rounds: Array  # the refuted claims between which f hardly fell
+    handed: Array  # the point asked for is the one that refuted the last
 
     def restarted(self) -> "TerminationState":
         inf = jnp.full_like(self.level, jnp.inf)
         return self._replace(level=inf, least_gradient=inf, idle=jnp.zeros_like(self.idle))
 
 
-class Turn(NamedTuple):
-    """What the stopping tests see of one turn."""
+class Reading(NamedTuple):
+    """What one pass over an evaluated point shows."""
 
+    finite: Array
+    stationary: Array  # g meets gtol, or is 0 if there is none
+    steepness: Array  # Σ|gᵢ|
+    leverage: Array  # Σ|gᵢxᵢ|, so that ε times it is what the rounding of x is worth in f
+    tried: Array  # Σ|gᵢsᵢ| at the iterate, for the step s from there to this point
+    huge: Array
+
+
+class Turn(NamedTuple):
     old: Point  # the iterate before it
     new: Point  # the point that was evaluated
+    seen: Reading
     stepped: Array
     stalled: Array
     next_x: Array  # the point that the method asks for next
-    fall: Array  # of f since the start
+    initial_value: Array
 
 
 def count(flags: Array, like: Array) -> Array:
@@ -62,31 +74,39 @@ def tolerance(eps: float) -> float:
     return max(min(math.sqrt(eps), 1e-5), eps)
 
 
-def has_vanished(size: Array, past: Array, fall: Array, eps: float) -> Array:
-    """Whether a value of f counts as 0: size < min(τ² past, τ^3.5 fall), past = Σ Hᵢᵢ travelᵢ²."""
-    return size < jnp.minimum(tolerance(eps) ** 2 * past, tolerance(eps) ** 3.5 * fall)
-
-
 class Stopping(Module):
-    x_eps: float = static()  # the relative spacing of x
     gtol: Array | None = None
     xtol: Array | None = None
     ftol: Array | None = None
     norm: float | None = static(default=None)  # the order of the norm in gtol's test, if not ∞
+    certify: bool = static(default=True)
 
     @property
     def is_default(self) -> bool:
         return self.gtol is None and self.xtol is None and self.ftol is None
 
-    def init(self, x: Array, early: bool) -> TerminationState:
-        """A claim can be `early` where the probes measure all of the curvature."""
-        inf, idle = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
-        leeway = jnp.full_like(
-            inf,
-            max(EARLY / tolerance(self.x_eps), 1) if early else 1,
+    def rule(self, like: Array) -> Array:
+        """The tolerances, with −1 for none, and `certify`: all that a success depends on."""
+        parts = [-1 if tol is None else tol for tol in (self.gtol, self.xtol, self.ftol)]
+        return jnp.array([*parts, float(self.certify)], like.dtype)
+
+    def init(self, x: Array) -> TerminationState:
+        inf, none, no = (
+            jnp.full((), jnp.inf, x.dtype),
+            jnp.zeros((), jnp.int32),
+            jnp.zeros((), bool),
         )
         return TerminationState(
-            x, jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(inf), leeway, inf, inf, idle
+            start=x,
+            rule=self.rule(x),
+            level=inf,
+            least_gradient=inf,
+            idle=none,
+            close=no,
+            claimed_value=inf,
+            claimed_gain=inf,
+            rounds=none,
+            handed=no,
         )
 
     def is_steep(self, point: Point, setting: Setting) -> Array:
@@ -96,89 +116,77 @@ class Stopping(Module):
             free = jnp.broadcast_to(jnp.linalg.norm(free, self.norm), free.shape)
         return ~(abs(free) <= (0 if self.gtol is None else self.gtol))
 
-    def is_negligible(
-        self,
-        state: TerminationState,
-        at: Point,
-        step: Array,
-        gain: Array,
-        fall: Array,
-        eps: float,
-    ) -> Array:
-        """The default rule, for a step that would lower f by `gain`. Any test suffices.
-
-        1. gain ≤ τ² min(|f|, fall) + ε² Σ Hᵢᵢxᵢ², the last being what the rounding of x is worth.
-        2. For a minimum of 0, where gain ≥ VANISHING |f|: gain ≤ τ fall, |f| ≤ Σ Hᵢᵢ slackᵢ²
-           and |stepᵢ| ≤ slackᵢ = τ (min(|xᵢ|, travelᵢ) + τ travelᵢ).
-        3. For such a minimum that is singular, and is neared slowly: |f| + gain `has_vanished`,
-           and |stepᵢ| ≤ EARLY travelᵢ.
-
-        The minima keep a large constant in f or in x from easing the tests.
-        """
-        x, size, c, leeway = abs(at.x), abs(at.f), state.stiffness, state.leeway
-        tau, step = leeway * tolerance(self.x_eps), abs(step) - 2 * self.x_eps * x
-        slack = tau * (jnp.minimum(x, state.travel) + tau * state.travel)
-        beyond_slack, beyond_travel, rounding, worth, past = sums(
-            count(step > slack, x),
-            count(step > EARLY * state.travel, x),
-            (eps * c * x) ** 2,
-            (c * slack) ** 2,
-            (c * state.travel) ** 2,
+    def read(self, old: Point, new: Point, setting: Setting) -> Reading:
+        x, g = new.x, abs(free_gradient(setting.box, new.x, new.g))
+        flaws, slopes, huge, *sizes = sums(
+            count(~(jnp.isfinite(x) & jnp.isfinite(new.g)), x),
+            count(self.is_steep(new, setting), x),
+            count(abs(x) > float(jnp.finfo(x.dtype).max) ** X_EDGE, x),
+            g,
+            g * abs(x),
+            abs(old.g * (x - old.x)),
         )
-        small = gain <= leeway * (leeway * tolerance(eps) ** 2 * jnp.minimum(size, fall) + rounding)
-        short = (beyond_slack == 0) & (size <= worth) & (gain <= tau * fall)
-        singular = (beyond_travel == 0) & has_vanished(size + gain, leeway * past, fall, eps)
-        return small | ((VANISHING * size <= gain) & (short | singular))
+        finite = (flaws == 0) & jnp.isfinite(new.f)
+        return Reading(finite, finite & (slopes == 0), *sizes, huge > 0)
 
     def judge(
         self, state: TerminationState, turn: Turn, setting: Setting
     ) -> tuple[TerminationState, Array]:
-        """The status that a turn suggests, gtol and the limits aside."""
-        old, new, stepped = turn.old, turn.new, turn.stepped
-        s, y, g = new.x - old.x, new.g - old.g, abs(free_gradient(setting.box, new.x, new.g))
-        step, top = turn.next_x - new.x, float(jnp.finfo(s.dtype).max)
-        travel = where(stepped, jnp.maximum(state.travel, abs(new.x - state.start)), state.travel)
-        far = abs(s) > math.sqrt(self.x_eps) * (abs(new.x) + travel)
-        huge = abs(new.x) > top**X_EDGE
-        b, slope, steepness, gain, moved, beyond = sums(
-            s * y, s * old.g, g, g * abs(step), count(far, s), count(huge, s)
-        )
+        """The status or claim that a turn gives, gtol and the limits aside."""
+        old, new, stepped, eps = turn.old, turn.new, turn.stepped, setting.eps
+        state = _note_progress(state, turn, eps)
+        status = where(turn.stalled | (state.idle >= PATIENCE), jnp.int32(STALLED), Status.RUNNING)
 
-        # yᵢ² ≤ Hᵢᵢ s·y by Cauchy and Schwarz, whatever the method's matrix believes.
-        fell = stepped & (new.f < state.level - 4 * setting.eps * abs(old.f))
-        curved, own = stepped & (b > 0) & (b < top), root(b)
-        kept = jnp.minimum(KEPT * state.stiffness, divide(STALE * own, abs(s), s != 0, top))
-        kept = where(fell, kept, state.stiffness)
-        stiffness = where(curved, jnp.maximum(kept, divide(abs(y), own)), state.stiffness)
-        # The curvature over a crooked step says nothing of that at its end.
-        misfit = abs(where(stepped, new.f, old.f) - old.f - slope - b / 2)
-        noise = abs(new.f) * jnp.minimum(
-            CROOKED**2 + 3 * jnp.sqrt(divide(state.rounding, abs(new.f))), 1
-        )
-        crooked = stepped & (moved > 0) & (misfit > CROOKED * abs(b) + noise)
-        progress = fell | (stepped & (steepness < SHRINKING * state.least_gradient))
-        idle = state.idle + stepped.astype(jnp.int32) * where(moved > 0, jnp.int32(1), TINY_STEP)
-        state = state._replace(
-            travel=travel,
-            stiffness=where(crooked, 0, stiffness),
-            rounding=where(crooked, 0, state.rounding),
-            level=where(fell, new.f, state.level),
-            least_gradient=where(progress, steepness, state.least_gradient),
-            idle=where(progress, 0, idle),
-        )
-
-        met = jnp.zeros((), bool)
+        if self.is_default or not self.certify:
+            gain = jnp.sum(abs(free_gradient(setting.box, new.x, new.g) * (turn.next_x - new.x)))
+        if not self.certify:
+            close = gain <= eps**0.5 * (abs(new.f) + turn.seen.leverage)
+            state = state._replace(close=where(stepped, close, state.close))
         if self.is_default:
-            met = self.is_negligible(state, new, step, gain, turn.fall, setting.eps)
+            status = where(stepped & _has_settled(state, turn, gain, eps), SETTLED, status)
         if self.xtol is not None:
-            met |= max_abs(s) <= self.xtol * max_abs(new.x)
+            met = max_abs(new.x - old.x) <= self.xtol * max_abs(new.x)
+            status = where(stepped & met, Status.CONVERGED, status)
         if self.ftol is not None:
-            met |= abs(old.f - new.f) <= self.ftol * abs(old.f)
-        # f nears the end of the range, or x² nears it and f has fallen below −|f at the start|.
-        runaway = (new.f < -(top**F_EDGE)) | (
-            (beyond > 0) & (turn.fall > 2 * abs(new.f + turn.fall))
-        )
-        stuck = turn.stalled | (state.idle >= PATIENCE)
-        status = where(stuck, jnp.int32(Status.PRECISION_LIMIT), Status.RUNNING)
-        status = where(stepped & met, Status.CONVERGED, status)
-        return state, where(runaway & (new.f < old.f), Status.UNBOUNDED, status)
+            met = abs(old.f - new.f) <= self.ftol * abs(old.f)
+            status = where(stepped & met, Status.CONVERGED, status)
+        return state, where(_runs_away(turn), Status.UNBOUNDED, status)
+
+    def on_the_methods_word(self, state: TerminationState, status: Array) -> Array:
+        """The status that a claim becomes where there is no certificate."""
+        stalled = where(state.close, jnp.int32(Status.PRECISION_LIMIT), Status.SEARCH_FAILED)
+        return where(status == SETTLED, Status.CONVERGED, where(status == STALLED, stalled, status))
+
+
+def _note_progress(state: TerminationState, turn: Turn, eps: float) -> TerminationState:
+    seen, stepped, size = turn.seen, turn.stepped, abs(turn.old.f)
+    fell = stepped & (turn.new.f < state.level - 4 * eps * size)
+    progress = fell | (stepped & (seen.steepness < SHRINKING * state.least_gradient))
+    height = jnp.minimum(size, turn.initial_value - turn.old.f)
+    tiny = (seen.tried < eps**0.5 * height + CLOSE * eps * seen.leverage) & (seen.tried > 0)
+    idle = state.idle + where(tiny, jnp.int32(TINY_TRIAL), stepped.astype(jnp.int32))
+    return state._replace(
+        level=where(fell, turn.new.f, state.level),
+        least_gradient=where(progress, seen.steepness, state.least_gradient),
+        idle=where(progress, 0, idle),
+    )
+
+
+CLOSE = 4
+
+
+def _has_settled(state: TerminationState, turn: Turn, gain: Array, eps: float) -> Array:
+    """Whether the next step's gain Σ|gᵢsᵢ| is negligible, or f has fallen to ε² of what it was."""
+    size = abs(turn.new.f)
+    height = jnp.minimum(size, turn.initial_value - turn.new.f)
+    negligible = gain <= tolerance(eps) ** 2 * height + CLOSE * eps * turn.seen.leverage
+    return negligible | (size < eps**2 * jnp.minimum(state.claimed_value, turn.initial_value))
+
+
+def _runs_away(turn: Turn) -> Array:
+    """f nears the end of the range, or x² nears it and f is below −|f at the start|."""
+    f, first = turn.new.f, turn.initial_value
+    beyond = (f < -(float(jnp.finfo(f.dtype).max) ** F_EDGE)) | (
+        turn.seen.huge & (first - f > 2 * abs(first))
+    )
+    return beyond & (f < turn.old.f)

@@ -154,14 +154,14 @@ def _solve(
         return objective.counts | {"njev": objective.counts["njev"] + solve.differenced}
 
     solve = HostSolve(method, options, x0, _FLOAT64)
-    first = objective(solve.snapshot.asked)
+    objective(solve.snapshot.asked)
     if objective.value_dtype != _FLOAT64:  # noise and differences must follow its precision
         solve = HostSolve(method, options, x0, objective.value_dtype)
-    solve.tell(*first)
+    solve.advance(objective)
 
     snapshot = solve.snapshot
     while snapshot.status == Status.RUNNING:
-        solve.tell(*objective(snapshot.asked))
+        solve.advance(objective)
         stepped, snapshot = solve.snapshot.num_steps > snapshot.num_steps, solve.snapshot
         if stepped and observers:
             result = scipy_types.intermediate_result(snapshot, **counts())

@@ -19,13 +19,15 @@ from jax import Array
 from conicjax.core.layout import Layout
 from conicjax.core.method import Method, MethodState, Point
 from conicjax.core.status import Status
+from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.differences.engine import DifferenceEngineState
-from conicjax.engine.engine import Engine, EngineState
-from conicjax.engine.host_loop import light_ask, prepare_turn
+from conicjax.engine.engine import Engine, EngineState, is_claimed
+from conicjax.engine.host_loop import call_lightly, light_ask, prepare_turn, repeat_in_python
 from conicjax.engine.loop import make_engine
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import Options
 from conicjax.engine.pace import IN_ONE_CALL, Pace
+from conicjax.engine.review import review
 from conicjax.jaxtools.light.function import Light
 
 
@@ -56,6 +58,11 @@ def _on_host() -> Iterator[None]:
         yield
 
 
+def _call_on_host(stage: Callable[..., Any], *args: object) -> Any:
+    with _on_host():
+        return jax.device_get(call_lightly(stage, *args))
+
+
 _paces: weakref.WeakKeyDictionary[object, Pace] = weakref.WeakKeyDictionary()  # of each turn
 
 
@@ -72,7 +79,7 @@ _light_start, _light_multiply = Light(_start), Light(_multiply)
 
 
 class HostSolve:
-    """Evaluate at `snapshot.asked` and `tell`, until `snapshot.status` is no longer RUNNING."""
+    """Call `advance` until `snapshot.status` is no longer RUNNING."""
 
     def __init__(
         self, method: Method, options: Options, x0: np.ndarray, value_dtype: np.dtype
@@ -91,7 +98,21 @@ class HostSolve:
         self._tell: Callable[..., EngineState] = self._turn
         self._pace = _paces.setdefault(self._turn, Pace())
 
-    def tell(self, value: float, grad: np.ndarray) -> None:
+    def advance(self, objective: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> None:
+        """Take a turn, or settle a claim."""
+
+        def evaluate(x: Any, _: object) -> tuple[Point, Any]:
+            f, g = objective(x := np.array(x))
+            return Point(x, np.float64(f), g), np.int32(1)  # type: ignore[arg-type]
+
+        if not self._claimed:
+            return self._take_turn(*objective(self.snapshot.asked))
+        oracle = Oracle(evaluate, None, _call_on_host, repeat_in_python)
+        self._state = review(self._engine, self._state, oracle)
+        with _on_host():
+            self._show()
+
+    def _take_turn(self, value: float, grad: np.ndarray) -> None:
         f: Any = np.float64(value)
         told = Point(self.snapshot.asked, f, grad), Outputs(f, None), None  # type: ignore[arg-type]
         with _on_host():
@@ -104,7 +125,7 @@ class HostSolve:
             self._show()
 
     def _show(self) -> None:
-        summary = self._state.summary
+        summary, self._claimed = self._state.summary, bool(is_claimed(self._state))
         if isinstance(self._state, DifferenceEngineState):
             variable = int(self._state.differences.estimate.variable)
             was_probing, self._probing = self._probing, variable < summary.best.x.size
@@ -114,7 +135,7 @@ class HostSolve:
             x=np.array(summary.best.x),
             value=float(summary.best.f),
             grad=np.where(self._unknown, np.nan, np.asarray(summary.best.g)),
-            status=Status(int(summary.status)),
+            status=Status(max(int(summary.status), Status.RUNNING)),
             num_steps=int(summary.num_steps),
         )
 

@@ -12,6 +12,7 @@ from conicjax.curvature.rescaled import Rescaled
 from conicjax.engine.options import Options, read_options
 from conicjax.jaxtools.module import Module, map_fields
 from conicjax.methods.descent import Descent
+from conicjax.search.cubic import Cubic
 from conicjax.search.wolfe import Wolfe
 
 # The least value of each option that is one number.
@@ -103,7 +104,7 @@ def _first_matrix(given: Any, n: int) -> Module | None:
 
 
 def _with_wolfe(method: Method, given: dict[str, Any]) -> Method | None:
-    if not (isinstance(method, Descent) and isinstance(search := method.search, Wolfe)):
+    if not (isinstance(method, Descent) and isinstance(search := method.search, Wolfe | Cubic)):
         return None
     c1, c2 = given.get("c1", search.decrease), given.get("c2", search.curvature)
     if not 0 < c1 < c2 < 1:

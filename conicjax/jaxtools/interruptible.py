@@ -14,6 +14,13 @@ from conicjax.jaxtools.tracing import setting
 
 R = TypeVar("R")
 
+# No work by LLVM that can be skipped, and no kernel of a loop, which it would compile on one core.
+# XLA ignores the name of a pass that it does not have.
+HASTY_OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+}
+
 
 class Interruptible(Generic[R]):
     """It takes the options of `jax.jit`. Keyword arguments of a call are static."""

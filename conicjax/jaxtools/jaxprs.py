@@ -83,6 +83,11 @@ class TracedFunction(Module):
         return self._holds("custom_vjp_call")
 
     @property
+    def can_run(self) -> bool:
+        """Forward mode through a `custom_vjp` is traced without complaint, and fails when run."""
+        return not self._holds("custom_lin")
+
+    @property
     def calls_host(self) -> bool:
         steps = all_equations(self.jaxpr.eqns)
         return any(step.effects or "callback" in step.primitive.name for step in steps)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -19,28 +18,23 @@ T = TypeVar("T")
 
 # A `cond` copies what it passes on. Beyond this many numbers, that costs more than a loop does.
 WORTH_A_LOOP = 2048
-SHORT = 4  # the longest sum that a CPU compiles as quickly in the form of a product
 
 
-def tidily(function: Callable[..., T], *args: object, alone: bool = False) -> T:
-    """`function(*args)`, as its `Program`. It is `alone` if it is no lane of one of our batches."""
+def tidily(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)`, as its `Program`."""
     if setting("disable_jit"):
         return function(*args)
-    return replay(trace_once(function, *args), *args, alone=alone)
+    return replay(trace_once(function, *args), *args)
 
 
-def replay(traced: TracedFunction, *args: object, alone: bool = False) -> Any:
+def replay(traced: TracedFunction, *args: object) -> Any:
     if traced.calls_host or not all(kind.sharding.mesh.empty for kind in traced.input_types):
         return traced(*args)
-    run = _Replay(as_products=alone and jax.default_backend() == "cpu")
     program = Program.of(traced.jaxpr, for_vmap=True)
-    return traced.out_tree.unflatten(run(program, *traced.consts, *jax.tree.leaves(args)))
+    return traced.out_tree.unflatten(_Replay()(program, *traced.consts, *jax.tree.leaves(args)))
 
 
 class _Replay:
-    def __init__(self, as_products: bool) -> None:
-        self._as_products = as_products
-
     def __call__(self, program: Program, *inputs: Any) -> list[Any]:
         values = dict(zip(program.inputs, inputs, strict=True))
 
@@ -58,12 +52,6 @@ class _Replay:
             if large and len(bodies) == 2 and not step.bodies[0].steps:
                 return self._in_place(step, *inputs)
             return lax.switch(inputs[0], bodies, *inputs[1:])
-        if self._as_products and _is_short_sums(step):
-            # XLA's CPU runtime allocates thrice for each sum at every call of a program, which is
-            # half the time of a small solve. It allocates nothing for a product.
-            terms = jnp.stack(inputs[: len(step.outputs)])
-            ones = np.ones(terms.shape[1], terms.dtype)
-            return jnp.unstack(jnp.matmul(terms, ones, precision="highest"))
         results = step.primitive.bind(*inputs, **step.params)
         return results if step.primitive.multiple_results else [results]
 
@@ -77,11 +65,3 @@ class _Replay:
             return np.False_, self(busy, *map(carried.get, given, operands))
 
         return lax.while_loop(lambda carry: carry[0], once, (index == 1, self(idle, *operands)))[1]
-
-
-def _is_short_sums(step: Step) -> bool:
-    if step.name != "reduce" or len(step.outputs) < 2:
-        return False
-    shape, dtypes = step.inputs[0].shape, {value.dtype for value in step.outputs}
-    sums = step.combiners == ["add"] * len(step.outputs) and len(dtypes) == 1
-    return sums and len(shape) == 1 and shape[0] <= SHORT

@@ -11,8 +11,8 @@ from conicjax.curvature.storage import DenseStorage, LimitedStorage, Storage
 from conicjax.jaxtools.module import static
 from conicjax.methods.projected import ProjectedDescent
 from conicjax.methods.second_order import levenberg_marquardt
+from conicjax.search.cubic import Cubic
 from conicjax.search.exact import Exact
-from conicjax.search.wolfe import Wolfe
 
 DENSE_UP_TO = 200
 DENSE_IF_DEAR_UP_TO = 1_200  # where the two matrices take 23 MB in float64
@@ -37,6 +37,7 @@ class Auto(ProjectedDescent):
 
     cost: float = static(default=0.0)
     memory: int | None = static(default=None)  # pairs to keep, in place of its own choice
+    conic: bool = static(default=False)
 
     def for_cost(self, cost: float) -> Method:
         return self.replace(cost=cost)
@@ -51,12 +52,12 @@ class Auto(ProjectedDescent):
     def specialise(self, n: int, bounded: bool) -> Method:
         storage = LimitedStorage(memory=self.memory) if self.memory else _storage(n, self.cost)
         curvature: Any = self.curvature.replace(storage=storage)
-        if not bounded and curvature.initial is None and n <= LARGE:
+        if self.conic:
             curvature = Collinear(inner=curvature)
         return ProjectedDescent(name=self.name, curvature=curvature, search=self.search)
 
 
-def auto(*, initial: Any = None, exact: bool = False) -> Method:
+def auto(*, initial: Any = None, exact: bool = False, conic: bool = False) -> Method:
     """The default: whatever measures best for the problem's size and cost. It takes bounds.
 
     It is BFGS over a learned diagonal, with each secant pair corrected by the values of f and by
@@ -75,7 +76,5 @@ def auto(*, initial: Any = None, exact: bool = False) -> Method:
         corrected=not exact,
         diagonal=not exact and initial is None,
     )
-    # Residuals that cancel make f noisier than its size suggests, hence the leeway.
-    wolfe = Wolfe(clearance=0.05, growth=100.0, prefer_cubic=True, leeway=100.0)
-    search = Exact() if exact else wolfe
-    return Auto(name="auto", curvature=curvature, search=search)
+    search = Exact() if exact else Cubic()
+    return Auto(name="auto", curvature=curvature, search=search, conic=check_flag("conic", conic))

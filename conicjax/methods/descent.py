@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, in_range, max_abs, sums
-from conicjax.core.method import Method, Point, Setting, StepInfo
+from conicjax.core.method import Measured, Method, Point, Setting, StepInfo
 from conicjax.curvature.base import C, Curvature, Move, Proposal
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select, where
@@ -56,10 +56,10 @@ class Descent(Method[DescentState[C, S]]):
             afresh=state.afresh & (state.drop <= 0),
         )
 
-    def rescale(
-        self, state: DescentState[C, S], stiffness: Array, when: Array
-    ) -> DescentState[C, S]:
-        return state._replace(curvature=self.curvature.rescale(state.curvature, stiffness, when))
+    def adopt(self, state: DescentState[C, S], measured: Measured) -> DescentState[C, S]:
+        if (curvature := self.curvature.adopt(state.curvature, measured)) is None:
+            return state
+        return state._replace(curvature=curvature, afresh=jnp.asarray(False))
 
     def ask(self, state: DescentState[C, S], setting: Setting) -> Array:
         return state.point.x + state.search.t * state.direction

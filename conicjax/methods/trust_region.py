@@ -185,9 +185,6 @@ class TrustRegion(Method[TrustState]):
             starting=jnp.asarray(False),
         )
 
-    def stiffness(self, state: TrustState) -> Array | None:
-        return self.model.stiffness(state.matrix)
-
     def inverse_hessian(self, state: TrustState, v: Array) -> Array | None:
         return self.model.inverse(state.matrix, v)
 

@@ -44,7 +44,7 @@ from conicjax.jaxtools.partition import Partition, call_partitioned
 from conicjax.jaxtools.placement import is_spread, place_of, put_beside, uploaded
 from conicjax.jaxtools.watch import Latest
 from conicjax.solve import slices
-from conicjax.solve.slices import Goal, Task
+from conicjax.solve.slices import Goal, Task, with_opening
 
 # A `Solver` chooses its loop by the state's own count, so that a resumed solve rounds as an
 # unbroken one does. Only after this long does it heed the calls before.
@@ -88,7 +88,7 @@ def remembered_trace(
     return objective.replace(arrays=uploaded(fun_args.arrays, least=WORTH_UPLOADING)), memo
 
 
-_light_engine, _light_status = Light(Recipe.engine), Light(Goal.status_of)
+_light_engine, _light_reopen = Light(Recipe.engine), Light(Goal.reopen)
 
 
 class EagerSolve:
@@ -158,7 +158,7 @@ class EagerSolve:
             turn = prepare_turn(engine, state)
         else:
             turn = prepare_turn(engine := _light_engine(recipe), state)
-            state = state.with_status(_light_status(goal, engine, state))
+            state = with_opening(state, *_light_reopen(goal, engine, state))
             if not turn.uses_numpy:  # then it overwrites the state
                 state = jax.device_put(state, may_alias=False)
         overhead = 0 if gains_little(turn.overhead, task.cost) else turn.overhead

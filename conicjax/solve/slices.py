@@ -15,9 +15,8 @@ from conicjax.engine.loop import Loop, goes_on
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import NO_LIMIT, Options
 from conicjax.engine.result import Result, make_result
-from conicjax.jaxtools.interruptible import Interruptible
-from conicjax.jaxtools.kernel import HASTY_OPTIONS
-from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.interruptible import HASTY_OPTIONS, Interruptible
+from conicjax.jaxtools.module import Module, select, static
 from conicjax.solve.sharding import call_sharded
 
 
@@ -29,9 +28,14 @@ class Goal(NamedTuple):
     until_step: int = NO_LIMIT
     until_eval: int = NO_LIMIT
 
-    def status_of(self, engine: Engine, state: EngineState) -> Array:
-        resumed = engine.resume(state, self.unstop).summary.status
-        return jnp.where(self.resume, resumed, state.summary.status)
+    def reopen(self, engine: Engine, state: EngineState) -> tuple[Array, Array]:
+        """The status and rule to go on with. See `with_opening`."""
+        new = select(self.resume, engine.resume(state, self.unstop), state)
+        return new.summary.status, new.termination.rule
+
+
+def with_opening(state: EngineState, status: Array, rule: Array) -> EngineState:
+    return state.with_status(status).replace(termination=state.termination._replace(rule=rule))
 
 
 class Task(Module):
@@ -54,7 +58,7 @@ class Task(Module):
     def next_slice(self, state: EngineState, goal: Goal, turns: Array) -> tuple[Result, Array]:
         """The result after at most so many turns, and what `in_slices` must know of it."""
         loop, first = self.loop(), state.summary.num_evals
-        state = state.with_status(goal.status_of(loop.engine, state))
+        state = with_opening(state, *goal.reopen(loop.engine, state))
         until_eval = first + jnp.minimum(turns, goal.until_eval - first)
         state = call_sharded(Loop.run, loop, state, goal.until_step, until_eval)
         going = goes_on(state, goal.until_step, goal.until_eval).astype(jnp.int32)

@@ -42,6 +42,7 @@ def minimize(
     ftol: Any = None,
     max_steps: Any = None,
     max_evals: Any = None,
+    certify: bool = True,
     has_aux: bool = False,
     grad: str | bool | Callable[..., PyTree] = "reverse",
     differentiate: str = "implicit",
@@ -68,7 +69,8 @@ def minimize(
         xtol: stop when a step has max|s| ≤ xtol · max|x|.
         ftol: stop when a step changes f by at most ftol · |f|.
         max_steps: the limit on accepted moves; 10,000 if neither limit is given.
-        max_evals: the limit on calls of `fun`.
+        max_evals: the limit on calls of `fun`, where a product with its Hessian counts as one.
+        certify: with False, a success stands on the method's word, and no check of it is compiled.
         has_aux: whether `fun` also returns auxiliary data.
         grad: "reverse", "forward", "differences", a function `(x, *args) -> gradient`, or True
             if `fun` returns `(value, gradient)`.
@@ -92,6 +94,7 @@ def minimize(
         ftol=ftol,
         max_steps=max_steps,
         max_evals=max_evals,
+        certify=certify,
         has_aux=has_aux,
         grad=grad,
         differentiate=differentiate,

@@ -28,10 +28,8 @@ from conicjax.curvature.storage import (
 from conicjax.engine.differences.engine import DifferenceEngineState, DifferenceState
 from conicjax.engine.differences.probing import GradientEstimate
 from conicjax.engine.engine import EngineState, Summary
-from conicjax.engine.evidence.claim import EvidenceState
-from conicjax.engine.evidence.curvature import is_complete
 from conicjax.engine.result import SolverState
-from conicjax.engine.stopping import Stopping, TerminationState
+from conicjax.engine.stopping import Stopping
 from conicjax.jaxtools.module import select
 from conicjax.methods.cyclic import CyclicState
 from conicjax.methods.descent import DescentState
@@ -224,10 +222,8 @@ def _with_evidence(
 
 
 @functools.partial(jax.jit, static_argnames="eps")
-def _fresh_tests(
-    start: Array, reach: Array, x: Array, eps: float
-) -> tuple[TerminationState, EvidenceState]:
-    def fresh(start: Array, reach: Array, x: Array) -> tuple[TerminationState, EvidenceState]:
+def _fresh_tests(start: Array, reach: Array, x: Array, eps: float) -> Any:
+    def fresh(start: Array, reach: Array, x: Array) -> Any:
         termination = Stopping(x_eps=eps).init(start, early=is_complete(start))
         # Both are lower bounds, and too short a travel only makes the tests stricter.
         travel = jnp.maximum(abs(x - start), reach - abs(start))

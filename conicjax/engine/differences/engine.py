@@ -1,10 +1,11 @@
 """The engine for `grad="differences"`: every probe is a turn of its own.
 
 The method hears of a point once its gradient is complete. An ending is held back until the noise
-in f has been measured, and goes to the evidence only if it rests on central differences that suit
+in f has been measured, and goes to the certificate only if it rests on central differences that suit
 that noise.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -17,12 +18,14 @@ from conicjax.core.layout import Layout
 from conicjax.core.linalg import divide, dot, max_abs, norm, root
 from conicjax.core.method import M, Method, Point, Setting
 from conicjax.core.status import Status
+from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.differences.formulas import ACCURACY, NOISE_ORDER, noise_level
-from conicjax.engine.differences.probing import GradientEstimate, Prober
-from conicjax.engine.engine import Engine, EngineState, Outcome, Summary, is_running
+from conicjax.engine.differences.probing import GradientEstimate, Prober, whole_gradient
+from conicjax.engine.engine import Engine, EngineState, Outcome, Summary, is_descending
 from conicjax.engine.history import record
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import Options
+from conicjax.engine.stopping import STALLED
 from conicjax.jaxtools.module import select, where
 
 # Three differences of the highest order give the noise within a factor of about three.
@@ -105,7 +108,7 @@ class DifferenceEngine(Engine[M]):
         assert isinstance(state, DifferenceEngineState)
         own, prober = state.differences, self.prober
         probe = jnp.where(_checking_noise(own), self._sample(own), prober.ask(own.estimate))
-        probing = is_running(state) & (_checking_noise(own) | ~own.estimate.is_complete)
+        probing = is_descending(state) & (_checking_noise(own) | ~own.estimate.is_complete)
         return jnp.where(probing, prober.box.project(self.layout.round(probe)), super().ask(state))
 
     def tell(
@@ -117,7 +120,7 @@ class DifferenceEngine(Engine[M]):
     def _take(
         self, state: DifferenceEngineState[M], raw: Point, outputs: Outputs
     ) -> DifferenceEngineState[M]:
-        own, running = state.differences, is_running(state)
+        own, running = state.differences, is_descending(state)
         checking, fresh = _checking_noise(own), own.estimate.is_complete
         estimate, guessed = lax.cond(
             fresh,
@@ -161,7 +164,14 @@ class DifferenceEngine(Engine[M]):
         row = self.history_row(summary)
         return summary._replace(history=record(summary.history, summary.num_steps, row, first))
 
-    def _noisy_setting(self, own: DifferenceState) -> Setting:
+    def with_gradients(self, oracle: Oracle, state: EngineState[M]) -> Oracle:
+        prober, best = oracle.call(_means_of_probing, self, state)
+        evaluate = functools.partial(whole_gradient, oracle, prober, best)
+        return oracle._replace(evaluate=evaluate, product=None)
+
+    def setting_at(self, state: EngineState[M]) -> Setting:
+        assert isinstance(state, DifferenceEngineState)
+        own = state.differences
         # Two values may err in opposite directions.
         return NoisySetting(
             **vars(self.setting), floor=2 * own.noise, error=self.layout.size * own.best.error
@@ -188,7 +198,7 @@ class DifferenceEngine(Engine[M]):
         guessed = (
             usable
             & _has_iterate(state)
-            & (point.f > highest + self._noisy_setting(own).noise(highest))
+            & (point.f > highest + self.setting_at(state).noise(highest))
             & (not self.method.reads_rejected)
         )
         guess = _parabolic_gradient(iterate, select(guessed, point, iterate))
@@ -201,18 +211,18 @@ class DifferenceEngine(Engine[M]):
         """Tell the method of a point with its gradient. `claim` has stood a noise check."""
         own, best = state.differences, state.summary.best
         estimate, raw = own.estimate, own.estimate.point
-        engine = self.replace(setting=self._noisy_setting(own))
-        point, stationary = engine._screen(raw)
-        after, outcome = engine._advance(state, point, stationary)
+        after, outcome, seen = self._advance(state, raw)
 
         # A new gradient at the best point replaces the old one, and is no step.
-        again = jnp.all(raw.x == best.x) & jnp.isfinite(point.f) & ~guessed
+        again = jnp.all(raw.x == best.x) & seen.finite & ~guessed
         outcome = outcome._replace(
             better=outcome.better | again, stepped=outcome.stepped & ~(again & ~_has_iterate(state))
         )
-        held, outcome = self._hold(state, outcome, stationary, guessed, claim)
-        after, outcome = engine._review(after, point, outcome)
-        summary = engine._record(after, raw, own.outputs, outcome).summary
+        held, outcome = self._hold(state, outcome, seen.stationary, guessed, claim)
+        summary = self._record(after, raw, own.outputs, outcome).summary
+        status = outcome.status
+        if not self.stopping.certify:
+            status = self.stopping.on_the_methods_word(after.termination, status)
 
         estimate = estimate._replace(reach=jnp.maximum(estimate.reach, jnp.abs(summary.best.x)))
         own = own._replace(
@@ -222,7 +232,7 @@ class DifferenceEngine(Engine[M]):
         )
         assert isinstance(after, DifferenceEngineState)
         # `tell` applies the limits afresh.
-        return after.replace(summary=summary._replace(status=outcome.status), differences=own)
+        return after.replace(summary=summary._replace(status=status), differences=own)
 
     def _hold(
         self,
@@ -245,17 +255,14 @@ class DifferenceEngine(Engine[M]):
             & (point.f > old.f + self.setting.noise(old.f))
             & jnp.all(jnp.abs(point.x - old.x) <= own.best.central)
         )
-        early = (status == int(Status.RUNNING)) & (drowned | collapsed) & ~state.evidence.is_open
-        status = where(early, Status.PRECISION_LIMIT, status)
+        early = (status == int(Status.RUNNING)) & (drowned | collapsed)
+        status = where(early, STALLED, status)
 
         cleared = claim != int(Status.RUNNING)
-        hold = (
-            early | outcome.unproven | (stationary & (status == int(Status.CONVERGED)))
-        ) & ~cleared
+        hold = ((status < 0) | (stationary & (status == int(Status.CONVERGED)))) & ~cleared
         hold &= jnp.any(estimate.stiffness > 0)  # or else nothing varies, as when all is fixed
         return where(hold, status, Status.RUNNING), outcome._replace(
             status=where(cleared, claim, where(hold, Status.RUNNING, status)),
-            unproven=cleared | ((early | outcome.unproven) & ~hold),
         )
 
     def _sample(self, own: DifferenceState) -> Array:
@@ -269,7 +276,7 @@ class DifferenceEngine(Engine[M]):
         return x + span * ((own.noise_check.taken + 1).astype(x.dtype) / SAMPLES)
 
     def _conclude(self, state: DifferenceEngineState[M]) -> tuple[DifferenceEngineState[M], Array]:
-        """Go on with better differences, or meet gtol, or give the claim that needs evidence."""
+        """Go on with better differences, or meet gtol, or give the claim that needs a certificate."""
         own, summary = state.differences, state.summary
         best, held = own.best, own.noise_check.held
         noise = 3 * noise_level(own.noise_check.rises)
@@ -288,7 +295,7 @@ class DifferenceEngine(Engine[M]):
         gtol = 0 if self.stopping.gtol is None else self.stopping.gtol
         unsure = jnp.any((best.error > gtol * best.central) & (best.stiffness > 0))
         lucky = unsure & ~jnp.any(self.stopping.is_steep(best.point, self.setting))
-        status = where(reopen, Status.RUNNING, where(lucky, Status.PRECISION_LIMIT, held))
+        status = where(reopen, Status.RUNNING, where(lucky, STALLED, held))
         final = (status == int(Status.CONVERGED)) & (self.stopping.gtol is not None)
         own = own._replace(
             estimate=best,
@@ -305,6 +312,12 @@ class DifferenceEngine(Engine[M]):
         return state.with_status(where(final, status, Status.RUNNING)), where(
             final, Status.RUNNING, status
         )
+
+
+def _means_of_probing(
+    engine: DifferenceEngine, state: DifferenceEngineState
+) -> tuple[Prober, GradientEstimate]:
+    return lax.stop_gradient((engine.prober, state.differences.best))
 
 
 def _spacing(shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from conicjax.core.box import Box
 from conicjax.core.linalg import divide, epsilon, max_abs, root
 from conicjax.core.method import Point
+from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.differences import formulas
 from conicjax.jaxtools.module import Module, select
 
@@ -216,6 +217,40 @@ class Prober(Module):
         narrow = ~drowned & curved & (used > stride * ideal) & (attempt.trend <= 0)
         h = jnp.where(widen, jnp.minimum(stride * h, most), jnp.maximum(ideal, used / stride**2))
         return h, widen.astype(x.dtype) - narrow.astype(x.dtype)
+
+
+class _Progress(NamedTuple):
+    estimate: GradientEstimate
+    x: Array  # the next probe
+    evals: Array
+    going: Array
+
+
+def whole_gradient(
+    oracle: Oracle, prober: Prober, near: GradientEstimate, x: Array, room: Array
+) -> tuple[Point, Array]:
+    """The point x with central differences like those of an estimate nearby, and their cost."""
+
+    def advance(progress: _Progress) -> _Progress:
+        return oracle.call(_take_probe, prober, progress, oracle.evaluate(progress.x, room)[0])
+
+    first = oracle.call(_plan_probes, prober, near, oracle.evaluate(x, room)[0])
+    last = oracle.run(advance, first, room)
+    return last.estimate.point, last.evals
+
+
+def _plan_probes(prober: Prober, near: GradientEstimate, point: Point) -> _Progress:
+    finite = jnp.isfinite(point.f)
+    error = jnp.maximum(near.error, epsilon(point.x) * jnp.where(finite, abs(point.f), 0))
+    estimate = prober.start(near, point, error, jnp.zeros_like(point.x), near.stiffness)
+    going = finite & ~estimate.is_complete
+    return _Progress(estimate, prober.box.project(prober.ask(estimate)), jnp.int32(1), going)
+
+
+def _take_probe(prober: Prober, progress: _Progress, probe: Point) -> _Progress:
+    estimate = prober.tell(progress.estimate, probe)
+    x = prober.box.project(prober.ask(estimate))
+    return _Progress(estimate, x, progress.evals + 1, ~estimate.is_complete)
 
 
 def _stride(x: Array) -> float:

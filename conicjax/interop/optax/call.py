@@ -133,7 +133,7 @@ def as_jax_gives_it(
 
 
 def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`lax.cond`, or outside `jit` Python's own, for the reason that `repeat` gives."""
+    """`lax.cond`, or outside `jit` Python's own, for the reason that `while_loop` gives."""
     if is_traced(condition):
         return lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
@@ -171,14 +171,19 @@ class Unfinished(Protocol):
 U = TypeVar("U", bound=Unfinished)
 
 
-def repeat(turn: Callable[[U], U], progress: U) -> U:
-    """Take turns while `progress.going`.
+def while_loop(going: Callable[[T], Array], advance: Callable[[T], T], work: T) -> T:
+    """`lax.while_loop`, or outside `jit` Python's own.
 
-    Outside `jit` the loop runs in Python. A `while_loop` would compile again at every update,
-    and one cached by `value_fn` would miss a change in the data that it closes over.
+    JAX's would compile again at every update, and one cached by `value_fn` would miss a change in
+    the data that it closes over.
     """
-    while not is_traced(progress.going):
-        if not progress.going:
-            return progress
-        progress = turn(progress)
-    return lax.while_loop(lambda progress: progress.going, turn, progress)
+    while not is_traced(again := going(work)):
+        if not again:
+            return work
+        work = advance(work)
+    return lax.while_loop(going, advance, work)
+
+
+def repeat(turn: Callable[[U], U], progress: U) -> U:
+    """Take turns while `progress.going`."""
+    return while_loop(lambda progress: progress.going, turn, progress)

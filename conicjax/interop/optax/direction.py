@@ -17,6 +17,7 @@ from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import select
 from conicjax.methods.descent import Descent, DescentState
 from conicjax.search.base import Line, Search, SearchInfo
+from conicjax.search.cubic import Cubic
 from conicjax.search.wolfe import Wolfe
 
 
@@ -46,7 +47,7 @@ class ScaleByMethodState(NamedTuple):
 def without_search(method: Method) -> Descent:
     if not isinstance(method, Descent):
         reason = "chooses its own trial points"
-    elif not isinstance(method.search, Wolfe | CallersSearch):
+    elif not isinstance(method.search, Wolfe | Cubic | CallersSearch):
         reason = "relies on its paper's search"
     else:
         return method.replace(search=CallersSearch())

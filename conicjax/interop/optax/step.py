@@ -16,9 +16,11 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import divide, max_abs, root
 from conicjax.core.method import Method, Point
 from conicjax.core.status import is_success
-from conicjax.engine.engine import Engine, EngineState, is_running
+from conicjax.engine.certificate.claim import Oracle
+from conicjax.engine.engine import Engine, EngineState, is_claimed, is_running
 from conicjax.engine.loop import make_engine
 from conicjax.engine.options import NO_LIMIT, read_options
+from conicjax.engine.review import review
 from conicjax.interop.optax import call
 from conicjax.jaxtools.cache import ClosureJit
 from conicjax.jaxtools.module import Module, select
@@ -113,10 +115,17 @@ def _agree(engine: Engine, point: Point, stored: Point) -> Array:
     return level & (max_abs(point.g - stored.g) <= engine.setting.eps**0.5 * max_abs(point.g))
 
 
+def _parameters(context: UpdateContext, z: Array) -> Array:
+    return call.land(context.engine.layout, context.given.x, context.weights * (z - context.origin))
+
+
+def _weighted(context: UpdateContext, z: Array, point: Point) -> Point:
+    return Point(z, point.f, jnp.where(context.weights > 0, context.weights * point.g, 0))
+
+
 def _aim(context: UpdateContext, state: EngineState, opening: Array) -> tuple[Array, Array]:
-    z, start = context.engine.ask(state), context.given.x
-    x = call.land(context.engine.layout, start, context.weights * (z - context.origin))
-    x = jnp.where(opening, start, x)
+    z = context.engine.ask(state)
+    x = jnp.where(opening, context.given.x, _parameters(context, z))
     return jnp.where(context.weights == 1, x, z), x
 
 
@@ -169,24 +178,44 @@ def _begin(
 
 @ClosureJit
 def _tell(context: UpdateContext, progress: StepProgress, point: Point) -> StepProgress:
-    g = jnp.where(context.weights > 0, context.weights * point.g, 0)
-    state = context.engine.tell(progress.state, Point(progress.z, point.f, g), _outputs(point))
+    state = context.engine.tell(
+        progress.state, _weighted(context, progress.z, point), _outputs(point)
+    )
     rests = progress.opening & context.resting & _agree(context.engine, point, context.stored)
     status = jnp.where(rests, context.status, state.summary.status)
-    state = state.with_status(status)
-    no = jnp.asarray(False)
-    z, x = _aim(context, state, no)
-    return StepProgress(
-        state=state,
-        z=z,
-        x=x,
+    progress = progress._replace(
         last=point,
-        opening=no,
-        known=no,
-        going=is_running(state) & (state.summary.num_steps == context.last_step),
         num_evals=progress.num_evals + (~progress.known).astype(jnp.int32),
         stride=jnp.where(progress.stride > 0, progress.stride, max_abs(point.x - context.given.x)),
     )
+    return _go_on(context, progress, state.with_status(status))
+
+
+def _go_on(context: UpdateContext, progress: StepProgress, state: EngineState) -> StepProgress:
+    no = jnp.asarray(False)
+    z, x = _aim(context, state, no)
+    # An update leaves no claim open, nor the point that refuted one untaken.
+    owing = is_claimed(state) | state.termination.handed
+    going = is_running(state) & (owing | (state.summary.num_steps == context.last_step))
+    return progress._replace(state=state, z=z, x=x, opening=no, known=no, going=going)
+
+
+_compiled = functools.cache(ClosureJit)
+
+
+def _call(stage: Callable[..., Any], *args: object) -> Any:
+    return _compiled(stage)(*args)
+
+
+def _review(
+    context: UpdateContext, progress: StepProgress, evaluate: Callable[[Array], Point]
+) -> StepProgress:
+    def at(z: Array, _: Array) -> tuple[Point, int]:
+        return _call(_weighted, context, z, evaluate(_call(_parameters, context, z))), 1
+
+    state = review(context.engine, progress.state, Oracle(at, None, _call, call.while_loop))
+    spent = state.summary.num_evals - progress.state.summary.num_evals
+    return _call(_go_on, context, progress._replace(num_evals=progress.num_evals + spent), state)
 
 
 @ClosureJit
@@ -228,6 +257,9 @@ def update(
     def turn(progress: StepProgress) -> StepProgress:
         afresh = functools.partial(evaluate, progress.x)
         point = call.either(progress.known, lambda: context.given, afresh)
-        return _tell(context, progress, point)
+        told = _tell(context, progress, point)
+        return call.either(
+            is_claimed(told.state), lambda: _review(context, told, evaluate), lambda: told
+        )
 
     return _finish(context, call.repeat(turn, progress), state.count)

@@ -1,0 +1,125 @@
+"""All of the curvature: one Hessian product for each variable, along conjugate directions.
+
+This is an LDLᵀ factorisation, so its result does not depend on the variables' units. Each product
+is taken along a direction that is already conjugate to those before, which resolves a flat valley
+that a Hessian formed entry by entry would lose in rounding.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from conicjax.core.linalg import divide, matmul, outer, sums
+from conicjax.engine.certificate.claim import Claim, Oracle
+from conicjax.engine.certificate.model import Model, escape_length, newtons_length, normaliser
+from conicjax.engine.certificate.products import product, scaled_image
+from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.module import where
+
+
+class _Basis(NamedTuple):
+    rows: Array  # S, with S H Sᵀ = diag(signs)
+    images: Array  # SH, or 0 for a flat direction
+    signs: Array
+    diagonal: Array  # Hᵢᵢ, as far as those rows account for it
+    place: Array  # the variable whose row comes next
+    partner: Array  # what is added to its axis, after a pivot of 0
+    evals: Array
+
+    @property
+    def going(self) -> Array:
+        return self.place < self.signs.size
+
+
+def measure(claim: Claim, oracle: Oracle) -> Model:
+    def advance(basis: _Basis) -> _Basis:
+        s, v = oracle.call(_next_direction, claim, basis)
+        return oracle.call(
+            _add, claim, basis, s, *product(claim, oracle, v, basis.diagonal, basis.evals)
+        )
+
+    return oracle.call(_model, claim, oracle.run(advance, oracle.call(_empty, claim), claim.room))
+
+
+def _places(claim: Claim) -> Array:
+    return jnp.arange(claim.unit.size, dtype=jnp.int32)
+
+
+def _first_free(claim: Claim, place: Array) -> Array:
+    if claim.setting.box is None:
+        return place
+    places = _places(claim)
+    return jnp.min(where((claim.unit > 0) & (places >= place), places, places.size))
+
+
+def _empty(claim: Claim) -> _Basis:
+    zeros, none = jnp.zeros_like(claim.unit), jnp.zeros((), jnp.int32)
+    rows = outer(zeros, zeros)
+    return _Basis(rows, rows, zeros, zeros, _first_free(claim, none), zeros, none)
+
+
+def _next_direction(claim: Claim, basis: _Basis) -> tuple[Array, Array]:
+    seed = where(_places(claim) == basis.place, 1, basis.partner)
+    s = seed - matmul(basis.signs * matmul(basis.images, seed), basis.rows)
+    return s, claim.unit * s
+
+
+def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _Basis:
+    y, places = scaled_image(claim, image), _places(claim)
+    here, later = places == basis.place, where(places > basis.place, y, 0)
+    b, own, coupling, paired = sums(
+        s * y, where(here, abs(basis.diagonal), 0), abs(later), abs(basis.partner)
+    )
+    sign, factor = normaliser(claim, b, own)
+    # A pivot of 0 whose variable is coupled to later ones, as at the saddle of a product, is
+    # taken again together with those: the purpose of Bunch and Parlett's pivots on pairs.
+    again = (sign == 0) & (coupling > claim.eps**0.5 * own) & (paired == 0)
+    row, y = (here & ~again).astype(s.dtype), abs(sign) * factor * y
+    return _Basis(
+        rows=basis.rows + outer(row, factor * s),
+        images=basis.images + outer(row, y),
+        signs=basis.signs + row * sign,
+        diagonal=basis.diagonal + sign * y * y,
+        place=_first_free(claim, basis.place + (~again).astype(jnp.int32)),
+        partner=divide(-later, coupling, again),
+        evals=evals,
+    )
+
+
+def _model(claim: Claim, basis: _Basis) -> Model:
+    rows, diagonal = basis.rows, abs(basis.diagonal)
+    slopes, spans = matmul(rows, claim.g), jnp.sum(rows * rows * diagonal[None], axis=1)
+    scale = claim.scale(diagonal)
+    lengths = newtons_length(claim, slopes, basis.signs, spans, scale)
+    gain, concave = sums(-lengths * slopes / 2, jnp.minimum(basis.signs, 0))
+    level = jnp.zeros_like(slopes), jnp.zeros_like(gain)
+    escape, escape_gain = only_if(concave < 0, lambda: _escape(claim, basis, scale), level)
+    return Model(
+        newton=claim.unit * matmul(lengths, rows),
+        gain=gain,
+        escape=escape,
+        escape_gain=escape_gain,
+        diagonal=basis.diagonal,
+        scale=scale,
+        factor=abs(basis.signs)[:, None] * rows,
+        evals=basis.evals,
+    )
+
+
+def _escape(claim: Claim, basis: _Basis, scale: Array) -> tuple[Array, Array]:
+    """The step along the lowest eigenvector of H, scaled to a unit diagonal, and its gain.
+
+    A row of the basis would not do: after a small pivot, it lies almost along a flat direction.
+    """
+    diagonal = abs(basis.diagonal)
+    # Where the diagonal is 0, the pivots on pairs have left a row's size in the images.
+    sizes = jnp.maximum(diagonal, claim.eps**0.5 * jnp.sum(basis.images**2, axis=0))
+    weights = where(sizes > 0, lax.rsqrt(sizes), 0)
+    images = basis.images * weights[None]
+    vectors, values = lax.linalg.eigh(
+        matmul(images.T * basis.signs[None], images), symmetrize_input=False
+    )
+    s = weights * vectors[:, 0] * where(values[0] < 0, lax.rsqrt(abs(values[0])), 0)
+    length = escape_length(claim, *sums(s * claim.g, s * s * diagonal), scale)
+    return claim.unit * length * s, where(values[0] < 0, length * length / 2, 0)

@@ -1,0 +1,150 @@
+"""Some of the curvature, in O(n) memory: the Hessian's diagonal, then conjugate gradients.
+
+The gain that they find is a lower bound, and they can miss slight negative curvature.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.linalg import divide, norm, sums
+from conicjax.engine.certificate.claim import Claim, Oracle
+from conicjax.engine.certificate.model import Model, escape_length, newtons_length, normaliser
+from conicjax.engine.certificate.products import product, scaled_image
+from conicjax.jaxtools.module import where
+from conicjax.search.probes import hashed_vector
+
+# Products that halve the error in the logarithm of each scale, and then as many that average.
+SCALINGS = 5
+ITERATIONS, MOST_ITERATIONS = 10, 200  # a claim gets the first once more for each that was refuted
+MIX = 0.03  # an arbitrary vector's weight in the first residual, so that no symmetry hides a saddle
+
+
+class _Scales(NamedTuple):
+    roots: Array  # √|Hᵢᵢ|
+    signs: Array  # of Hᵢᵢ, as the last product showed them where no coupling outweighs it
+    count: Array
+    evals: Array
+
+    @property
+    def going(self) -> Array:
+        return self.count < 2 * SCALINGS
+
+
+class _Iterate(NamedTuple):
+    s: Array
+    residual: Array  # of the disturbed system, which chooses the directions
+    slopes: Array  # the model's gradient at the end of the step
+    step: Array
+    gain: Array
+    escape: Array  # as a multiple of s
+    escape_gain: Array
+    left: Array  # iterations
+    evals: Array
+
+    @property
+    def going(self) -> Array:
+        return self.left > 0
+
+
+def measure(claim: Claim, oracle: Oracle, rounds: Array) -> Model:
+    def rescale(scales: _Scales) -> _Scales:
+        v, unknown = oracle.call(_arbitrary_direction, claim, scales)
+        return oracle.call(
+            _rescale, claim, scales, *product(claim, oracle, v, unknown, scales.evals)
+        )
+
+    def advance(last: _Iterate) -> _Iterate:
+        found = product(claim, oracle, oracle.call(_in_x, claim, last.s), diagonal, last.evals)
+        return oracle.call(_advance, claim, scales.roots, scale, last, *found)
+
+    scales = oracle.run(rescale, oracle.call(_first_scales, claim), claim.room)
+    first, diagonal, scale = oracle.call(_first_iterate, claim, scales, rounds)
+    return oracle.call(_model, claim, oracle.run(advance, first, claim.room), diagonal, scale)
+
+
+def _in_x(claim: Claim, s: Array) -> Array:
+    return claim.unit * s
+
+
+def _first_scales(claim: Claim) -> _Scales:
+    none = jnp.zeros((), jnp.int32)
+    return _Scales(claim.unit, jnp.zeros_like(claim.unit), none, none)
+
+
+def _signs(like: Array, seed: Array) -> Array:
+    return where(hashed_vector(like, seed) > 0, 1, -jnp.ones_like(like))
+
+
+def _arbitrary_direction(claim: Claim, scales: _Scales) -> tuple[Array, Array]:
+    v = divide(claim.unit, scales.roots) * _signs(claim.unit, scales.count)
+    return v, jnp.zeros_like(v)
+
+
+def _rescale(claim: Claim, scales: _Scales, image: Array, evals: Array) -> _Scales:
+    """Equilibration from products alone: the rows of H/(roots rootsᵀ) tend to a length of 1."""
+    y = scaled_image(claim, image)
+    ratio, signs = abs(divide(y, scales.roots)), jnp.sign(y) * _signs(y, scales.count)
+    weight = 1 / jnp.maximum(scales.count - SCALINGS + 2, 1).astype(ratio.dtype)
+    averaged = jnp.sqrt(1 - weight + weight * jnp.minimum(ratio, 1 / claim.eps) ** 2)
+    roots = scales.roots * where(ratio > 0, jnp.sqrt(where(weight < 1, averaged, ratio)), 1)
+    return _Scales(roots, signs, scales.count + 1, evals)
+
+
+def _first_iterate(claim: Claim, scales: _Scales, rounds: Array) -> tuple[_Iterate, Array, Array]:
+    g, zero = divide(claim.g, scales.roots), jnp.zeros_like(claim.height)
+    residual = divide(g, norm(g)) + MIX / g.size**0.5 * hashed_vector(g, scales.count)
+    diagonal = scales.signs * scales.roots**2
+    first = _Iterate(
+        s=-divide(residual, scales.roots),
+        residual=scales.roots * residual,
+        slopes=claim.g,
+        step=jnp.zeros_like(g),
+        gain=zero,
+        escape=zero,
+        escape_gain=zero,
+        left=jnp.minimum(ITERATIONS * (rounds + 1), MOST_ITERATIONS),
+        evals=scales.evals,
+    )
+    return first, diagonal, claim.scale(diagonal)
+
+
+def _advance(
+    claim: Claim, roots: Array, scale: Array, last: _Iterate, image: Array, evals: Array
+) -> _Iterate:
+    """One iteration. They end at the first direction without positive curvature (Steihaug)."""
+    s, y = last.s, scaled_image(claim, image)
+    b, span, slope, along = sums(s * y, (roots * s) ** 2, s * last.slopes, s * last.residual)
+    sign, factor = normaliser(claim, b, span)
+    newton = newtons_length(claim, factor * slope, sign, factor * factor * span, scale)
+    escape = where(sign < 0, escape_length(claim, slope, factor * factor * span, scale), 0)
+    convex = sign > 0
+    residual = last.residual - divide(along, b, convex) * y
+    whitened = divide(residual, roots)
+    overlap, size = sums(divide(y, roots) * whitened, whitened**2)
+    following = divide(overlap, b, convex) * s - divide(whitened, roots)
+    return _Iterate(
+        s=where(convex, following, s),
+        residual=residual,
+        slopes=last.slopes + newton * factor * y,
+        step=last.step + newton * factor * s,
+        gain=last.gain - newton * factor * slope / 2,
+        escape=escape * factor,
+        escape_gain=escape * escape / 2,
+        left=where(convex & (size > claim.eps**1.5), last.left - 1, 0),
+        evals=evals,
+    )
+
+
+def _model(claim: Claim, last: _Iterate, diagonal: Array, scale: Array) -> Model:
+    return Model(
+        newton=claim.unit * last.step,
+        gain=last.gain,
+        escape=claim.unit * last.escape * last.s,
+        escape_gain=last.escape_gain,
+        diagonal=diagonal,
+        scale=scale,
+        factor=None,
+        evals=last.evals,
+    )

@@ -1,0 +1,97 @@
+"""Products with the Hessian at a claim: by autodiff, or else by differences of the gradient."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from conicjax.core.linalg import divide, max_abs, root, sums
+from conicjax.core.method import Point
+from conicjax.engine.certificate.claim import CLEAR, SMALL, Claim, Oracle
+from conicjax.jaxtools.module import where
+
+MOST_RESIZES = 4
+
+
+class _Difference(NamedTuple):
+    x: Array  # the point to evaluate next
+    h: Array  # the multiple of the direction that leads there, at the first length
+    stretch: Array  # of that length
+    image: Array
+    resizes: Array
+    evals: Array
+    going: Array
+
+
+def product(
+    claim: Claim, oracle: Oracle, v: Array, diagonal: Array, evals: Array
+) -> tuple[Array, Any]:
+    """Hv for a direction v in x, and the count of evaluations after it.
+
+    `diagonal` is what is known of the scaled Hessian's, from below. It sizes a difference.
+    """
+    if oracle.product is not None:
+        return oracle.product(claim.point.x, v), evals + 1
+
+    def advance(work: _Difference) -> _Difference:
+        found = oracle.evaluate(work.x, claim.room - work.evals)
+        return oracle.call(_take_difference, claim, work, v, diagonal, *found)
+
+    work = oracle.run(advance, oracle.call(_first_difference, claim, v, evals), claim.room)
+    return work.image, work.evals
+
+
+def scaled_image(claim: Claim, image: Array) -> Array:
+    """A product in the scaled variables. Curvature that is not finite counts as unknown."""
+    y = claim.unit * image
+    return where(jnp.isfinite(y), y, 0)
+
+
+def _first_difference(claim: Claim, v: Array, evals: Array) -> _Difference:
+    """No variable moves by more than √ε of the way that it has come, or else of its size."""
+    x, eps = claim.point.x, max(claim.eps, claim.layout.eps)
+    way = where(x == claim.start, claim.unit**2, abs(x - claim.start))
+    h = divide(1, max_abs(divide(v, eps**0.5 * way + eps**0.75 * abs(x))))
+    if (box := claim.setting.box) is not None:
+        ahead, behind = (x + h * v, x - h * v)
+        lost = sums(*(divide(abs(box.project(end) - end), way) for end in (ahead, behind)))
+        h = where(lost[0] > lost[1], -h, h)
+    zero = jnp.zeros_like(evals)
+    return _Difference(
+        claim.place(h * v), h, jnp.ones_like(h), jnp.zeros_like(v), zero, evals, h != 0
+    )
+
+
+def _take_difference(
+    claim: Claim, work: _Difference, v: Array, diagonal: Array, raw: Point, evals: Array
+) -> _Difference:
+    """Lengthen a difference whose s·y is below its error; shorten one over which f is no parabola."""
+    (x, f, g), probe = claim.point, claim.read(raw).screened()
+    finite = jnp.isfinite(probe.f)
+    s, y = probe.x - x, where(finite & (claim.unit > 0), probe.g - g, 0)
+    b, slope, unsigned, span = sums(
+        s * y, s * g, abs(s * y), abs(diagonal) * divide(s, claim.unit) ** 2
+    )
+    span, scale = jnp.maximum(span, unsigned), claim.scale(diagonal) + abs(f) - claim.height
+    error = CLEAR * root(claim.rounding(scale)) * root(span)
+    too_long = ~(abs(probe.f - f - slope - b / 2) <= 0.1 * (abs(b) + SMALL * abs(f)) + error)
+    too_short = (abs(b) <= CLEAR * error) & (span <= SMALL**2 * scale)
+
+    # A length changes in one sense only. If it has grown too far, the last image stands.
+    shorten, lengthen = too_long & (work.stretch <= 1), ~too_long & too_short & (work.stretch >= 1)
+    # Rounding and truncation balance at a span of √(rounding · F). The slope bounds it too.
+    balanced = root(divide(root(claim.rounding(scale)) * root(scale), span))
+    linear = divide(SMALL**2 * scale, abs(slope))
+    wanted = where(span > 0, balanced, where(slope != 0, linear, claim.eps**-0.25))
+    factor = where(shorten, claim.eps**0.125, jnp.clip(wanted, claim.eps**-0.125, 1 / claim.eps))
+    stretch = work.stretch * factor
+    stands = (too_long & (work.stretch > 1)) | ((work.stretch < 1) & (unsigned == 0))
+    return _Difference(
+        x=claim.place(stretch * work.h * v),
+        h=work.h,
+        stretch=stretch,
+        image=where(stands, work.image, y / (work.stretch * work.h)),
+        resizes=work.resizes + 1,
+        evals=work.evals + evals,
+        going=(shorten | lengthen) & (work.resizes < MOST_RESIZES),
+    )
