@@ -20,8 +20,16 @@ Answer = tuple[Any, Any]
 Solve = Callable[..., Answer]
 
 
-def ours(method: str, fun: Any, limit: int, x0: Array, *args: Array) -> Answer:
-    result = cj.minimize(fun, x0, args, method, gtol=GTOL, max_steps=limit)
+# Our options: the peers' own test, the default rule, and the lightest solve that we compile.
+RULES: dict[str, dict[str, Any]] = {
+    "gtol": {"gtol": GTOL},
+    "default rule": {},
+    "gtol, certify=False": {"gtol": GTOL, "certify": False},
+}
+
+
+def ours(method: str, rule: str, fun: Any, limit: int, x0: Array, *args: Array) -> Answer:
+    result = cj.minimize(fun, x0, args, method, max_steps=limit, **RULES[rule])
     return result.x, result.num_steps
 
 

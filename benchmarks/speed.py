@@ -1,6 +1,7 @@
 """Our time beside the peers', in float64 and in one process: `python -m benchmarks.speed`.
 
 A figure is the time of the fastest peer over ours, as a geometric mean over a kind's workloads.
+A peer runs a batch in three forms, and its best counts.
 A run counts only if 99.5% of its problems end with max|g| ≤ 1e-5.
 """
 
@@ -21,6 +22,7 @@ from benchmarks.contenders import (
     GTOL,
     JAX_PEERS,
     OPTIMISTIX,
+    RULES,
     Answer,
     Solve,
     optimistix_fit,
@@ -30,30 +32,32 @@ from benchmarks.contenders import (
 from benchmarks.first_answer import first_answers
 from benchmarks.timing import (
     Row,
-    alternating_seconds,
     machine,
     median_seconds,
+    race,
     seconds_of,
     speed_up,
     table,
 )
-from benchmarks.turn_size import turn_size
+from benchmarks.turn_size import fusions
 from benchmarks.workloads import Workload
 
 # Every solver has the same limit on steps. Under vmap one problem that never stops costs a peer
 # the whole limit, so that of a batch is kept low. The tables show who reaches it.
 BATCH_LIMIT, SINGLE_LIMIT = 1000, 10_000
 CHUNK = 64
-TARGETS = {"batch": 6, "fit": 12, "single": 1, "large": 1.5, "gradient": 4, "compile": 0.5}
-FIRST_TARGETS = {"cold": 0.6, "edited": 3, "thousand": 0.35, "first batch": 0.7}
+# For each kind, the roles of our rows that give a figure, with the figure's label.
+FIGURES = {
+    "batch": {"ours": "gtol", "default": "default rule", "jitted": "gtol, under jit"},
+    "fit": {"ours": "gtol", "default": "default rule", "jitted": "gtol, under jit"},
+    "single": {"ours": "gtol", "default": "default rule"},
+    "large": {"ours": "gtol", "default": "default rule"},
+    "gradient": {"ours": "gtol", "default": "default rule", "jitted": "gtol, under jit"},
+    "compile": {"ours": "default rule", "light": "gtol, certify=False"},
+}
 
 Settings = argparse.Namespace
 Tables = Iterator[tuple[Workload, list[Row]]]
-
-
-def timed(name: str, role: str, solve: Solve, work: Workload, settings: Settings) -> Row:
-    seconds, (x, steps) = median_seconds(lambda: solve(*work.inputs), settings.runs)
-    return Row(name, role, seconds, work.solved(x), int(np.max(steps)))
 
 
 def peers(solvers: dict[str, Any], settings: Settings) -> dict[str, Any]:
@@ -61,24 +65,47 @@ def peers(solvers: dict[str, Any], settings: Settings) -> dict[str, Any]:
     return {name: solver for name, solver in solvers.items() if wanted in name.lower()}
 
 
-def our_batch(work: Workload, settings: Settings, x0: Array, *args: Array) -> cj.Result:
-    options = {"gtol": GTOL, "max_steps": BATCH_LIMIT, "lanes": settings.lanes}
-    # These times are of compiled solves, which the default comes to by its second or third call.
-    options["loop"] = "fused"
+def our_batch(work: Workload, settings: Settings, rule: str, x0: Array, *args: Array) -> cj.Result:
+    options = {"max_steps": BATCH_LIMIT, "lanes": settings.lanes, **RULES[rule]}
     return cj.minimize_batch(work.fun, x0, args, settings.method, in_axes=work.in_axes, **options)
 
 
-def our_answer(work: Workload, settings: Settings, *inputs: Array) -> Answer:
-    result = our_batch(work, settings, *inputs)
+def our_answer(work: Workload, settings: Settings, rule: str, *inputs: Array) -> Answer:
+    result = our_batch(work, settings, rule, *inputs)
     return result.x, result.num_steps
 
 
-def chunked(solve: Solve, work: Workload) -> Solve:
-    def run(*inputs: Array) -> Any:
-        whole = work._replace(inputs=inputs)
-        return lax.map(lambda i: solve(*whole.take(i)), jnp.arange(work.size), batch_size=CHUNK)
+def our_forms(work: Workload, settings: Settings) -> dict[tuple[str, str], Solve]:
+    """Our ways to solve a batch, by name and role."""
+    lanes = partial(our_answer, work, settings, "gtol")
+    return {
+        ("minimize_batch, gtol", "ours"): lanes,
+        ("the same under jit", "jitted"): jax.jit(lanes),
+        ("minimize_batch, default rule", "default"): partial(
+            our_answer, work, settings, "default rule"
+        ),
+    }
 
-    return run
+
+def peer_forms(name: str, solve: Solve, work: Workload) -> dict[tuple[str, str], Solve]:
+    """A peer's three ways."""
+
+    def mapped(batch_size: int | None, *inputs: Array) -> Any:
+        whole, places = work._replace(inputs=inputs), jnp.arange(work.size)
+        return lax.map(lambda i: solve(*whole.take(i)), places, batch_size=batch_size)
+
+    forms = {
+        "under vmap": jax.vmap(solve, work.in_axes),
+        f"in chunks of {CHUNK}": partial(mapped, CHUNK),
+        "one by one": partial(mapped, None),
+    }
+    return {(f"{name} {form}", "peer"): jax.jit(run) for form, run in forms.items()}
+
+
+def raced(solvers: dict[tuple[str, str], Solve], work: Workload, settings: Settings) -> list[Row]:
+    calls = [partial(solve, *work.inputs) for solve in solvers.values()]
+    found = zip(solvers, *race(calls, settings.runs), strict=True)
+    return [Row(*key, t, work.solved(x), int(np.max(steps))) for key, t, (x, steps) in found]
 
 
 def floor(work: Workload, evaluations: int, settings: Settings) -> Row:
@@ -107,54 +134,40 @@ def floor(work: Workload, evaluations: int, settings: Settings) -> Row:
 
 def batch(settings: Settings) -> Tables:
     for work in workloads.batches(settings.scale, settings.seed):
-        lanes = partial(our_answer, work, settings)
-        plain = jax.vmap(partial(ours, settings.method, work.fun, BATCH_LIMIT), work.in_axes)
-        rows = [
-            timed("minimize_batch", "ours", lanes, work, settings),
-            timed("minimize_batch under jit", "jitted", jax.jit(lanes), work, settings),
-            timed("minimize under jit(vmap)", "note", jax.jit(plain), work, settings),
-        ]
+        solvers = our_forms(work, settings)
+        plain = partial(ours, settings.method, "gtol", work.fun, BATCH_LIMIT)
+        solvers["minimize under jit(vmap), gtol", "note"] = jax.jit(jax.vmap(plain, work.in_axes))
         for name, peer in peers(JAX_PEERS, settings).items():
-            solve = partial(peer, work.fun, BATCH_LIMIT)
-            whole, parts = jax.jit(jax.vmap(solve, work.in_axes)), jax.jit(chunked(solve, work))
-            rows.append(timed(name, "peer", whole, work, settings))
-            rows.append(timed(f"{name} in chunks of {CHUNK}", "chunked", parts, work, settings))
-        evaluations = int(our_batch(work, settings, *work.inputs).num_evals.sum())
-        yield work, [*rows, floor(work, evaluations, settings)]
+            solvers |= peer_forms(name, partial(peer, work.fun, BATCH_LIMIT), work)
+        evaluations = int(our_batch(work, settings, "gtol", *work.inputs).num_evals.sum())
+        yield work, [*raced(solvers, work, settings), floor(work, evaluations, settings)]
 
 
 def fit(settings: Settings) -> Tables:
     """The peaks as least squares, beside the same fits as a scalar."""
     work = workloads.batches(settings.scale, settings.seed)[1]
-    squares = work._replace(fun=cj.sum_of_squares(workloads.peak_residuals))
-    lanes, peer = (
-        partial(our_answer, squares, settings),
-        partial(optimistix_fit, workloads.peak_residuals, BATCH_LIMIT),
+    solvers = our_forms(work._replace(fun=cj.sum_of_squares(workloads.peak_residuals)), settings)
+    solvers["minimize_batch of the scalar, gtol", "note"] = partial(
+        our_answer, work, settings, "gtol"
     )
-    solvers: dict[tuple[str, str], Solve] = {
-        ("minimize_batch of sum_of_squares", "ours"): lanes,
-        ("the same under jit", "jitted"): jax.jit(lanes),
-        ("minimize_batch of the scalar", "scalar"): partial(our_answer, work, settings),
-        ("Optimistix LevenbergMarquardt", "peer"): jax.jit(jax.vmap(peer, work.in_axes)),
-        (f"the same in chunks of {CHUNK}", "chunked"): jax.jit(chunked(peer, work)),
-    }
-    calls = [partial(solve, *work.inputs) for solve in solvers.values()]
-    answers = [call() for call in calls]
-    found = zip(solvers, alternating_seconds(calls, 6 * settings.runs), answers, strict=True)
-    yield work, [Row(*key, t, work.solved(x), int(np.max(steps))) for key, t, (x, steps) in found]
+    peer = partial(optimistix_fit, workloads.peak_residuals, BATCH_LIMIT)
+    yield work, raced(solvers | peer_forms("Optimistix LM", peer, work), work, settings)
 
 
 def alone(work: Workload, compiled: list[str], scipy: list[str], settings: Settings) -> list[Row]:
-    solvers = {name: jax.jit(partial(JAX_PEERS[name], work.fun, SINGLE_LIMIT)) for name in compiled}
-    solvers |= {f"SciPy {name}": scipy_solver(name, work.fun, SINGLE_LIMIT) for name in scipy}
-    solve = jax.jit(partial(ours, settings.method, work.fun, SINGLE_LIMIT))
+    def ours_under(rule: str) -> Solve:
+        return jax.jit(partial(ours, settings.method, rule, work.fun, SINGLE_LIMIT))
+
+    solvers = {
+        ("minimize under jit, gtol", "ours"): ours_under("gtol"),
+        ("the same, default rule", "default"): ours_under("default rule"),
+    }
+    others = {name: jax.jit(partial(JAX_PEERS[name], work.fun, SINGLE_LIMIT)) for name in compiled}
+    others |= {f"SciPy {name}": scipy_solver(name, work.fun, SINGLE_LIMIT) for name in scipy}
+    solvers |= {(name, "peer"): solve for name, solve in peers(others, settings).items()}
     x0, *args = work.inputs
     result = cj.minimize(work.fun, x0, tuple(args), settings.method, gtol=GTOL)
-    return [
-        timed("minimize under jit", "ours", solve, work, settings),
-        *(timed(name, "peer", s, work, settings) for name, s in peers(solvers, settings).items()),
-        floor(work, int(result.num_evals), settings),
-    ]
+    return [*raced(solvers, work, settings), floor(work, int(result.num_evals), settings)]
 
 
 def single(settings: Settings) -> Tables:
@@ -171,7 +184,6 @@ def gradient(settings: Settings) -> Tables:
     """d(unpenalised loss at the solution)/d(penalty). A wrong derivative counts as unsolved."""
     work = workloads.batches(settings.scale, settings.seed)[-1]
     x0, features, signs, penalties = work.inputs
-    lanes = partial(our_answer, work, settings)
 
     @jax.jit
     def losses(x: Array) -> Array:
@@ -183,24 +195,24 @@ def gradient(settings: Settings) -> Tables:
         hessian = jax.hessian(work.fun)(w, features, signs, penalty)
         return -jax.grad(workloads.logistic_loss)(w, features, signs) @ jnp.linalg.solve(hessian, w)
 
-    def row(name: str, role: str, solve: Solve, wrap: Callable[[Any], Any] = jax.jit) -> Row:
+    def differentiated(role: str, solve: Solve) -> Callable[[], Any]:
         def loss(penalties: Array, *shared: Array) -> tuple[Array, Any]:
             x, steps = solve(*shared, penalties)
             return losses(x), (x, steps)
 
-        call = partial(wrap(jax.grad(loss, has_aux=True)), penalties, x0, features, signs)
-        seconds, (slopes, (x, steps)) = median_seconds(call, settings.runs)
-        right = float(np.mean(np.isclose(slopes, by_formula(x, penalties), rtol=1e-4, atol=0)))
-        return Row(name, role, seconds, min(work.solved(x), right), int(np.max(steps)))
+        slopes = jax.grad(loss, has_aux=True)
+        slopes = jax.jit(slopes) if role in ("peer", "jitted") else slopes
+        return partial(slopes, penalties, x0, features, signs)
 
-    rows = [
-        row("grad of minimize_batch", "ours", lanes, wrap=lambda call: call),
-        row("grad of minimize_batch under jit", "jitted", lanes),
-    ]
+    solvers = our_forms(work, settings)
     for name, peer in peers(OPTIMISTIX, settings).items():
-        solve = partial(peer, work.fun, BATCH_LIMIT)
-        rows.append(row(name, "peer", jax.vmap(solve, work.in_axes)))
-        rows.append(row(f"{name} in chunks of {CHUNK}", "chunked", chunked(solve, work)))
+        solvers |= peer_forms(name, partial(peer, work.fun, BATCH_LIMIT), work)
+    calls, rows = [differentiated(role, solve) for (_, role), solve in solvers.items()], []
+    for key, seconds, (slopes, (x, steps)) in zip(
+        solvers, *race(calls, settings.runs), strict=True
+    ):
+        right = float(np.mean(np.isclose(slopes, by_formula(x, penalties), rtol=1e-4, atol=0)))
+        rows.append(Row(*key, seconds, min(work.solved(x), right), int(np.max(steps))))
     yield work, rows
 
 
@@ -216,7 +228,10 @@ def compilation(settings: Settings) -> Tables:
         return Row(name, role, statistics.median(times), work.solved(x), int(steps))
 
     for work in map(Workload.middle, workloads.batches(seed=settings.seed)):
-        rows = [row("minimize", "ours", partial(ours, settings.method), work)]
+        rows = [
+            row(f"minimize, {rule}", role, partial(ours, settings.method, rule), work)
+            for role, rule in FIGURES["compile"].items()
+        ]
         rows += [row(name, "peer", s, work) for name, s in peers(JAX_PEERS, settings).items()]
         yield work, rows
 
@@ -234,24 +249,17 @@ ALL = ["turn", "first", *KINDS]
 
 def print_turn_sizes(settings: Settings) -> None:
     work = workloads.multistart(1).middle()
-    solvers = {
-        f"{settings.method}, default rule": lambda x0: cj.minimize(
-            work.fun, x0, (), settings.method
-        ),
-        f"{settings.method}, gtol": partial(ours, settings.method, work.fun, BATCH_LIMIT),
-    }
-    solvers |= {
-        name: partial(s, work.fun, BATCH_LIMIT) for name, s in peers(JAX_PEERS, settings).items()
-    }
-    print(f"\n{'one turn, n = 8':<42}{'equations':>12}{'conditionals':>14}")
-    for name, solve in solvers.items():
-        print("  {:<40}{:>12,}{:>14}".format(name, *turn_size(solve, *work.inputs)), flush=True)
+    solvers = {f"{settings.method}, {r}": partial(ours, settings.method, r) for r in RULES}
+    print(f"\n{'one solve, n = 8':<42}{'fusions':>12}")
+    for name, solve in (solvers | peers(JAX_PEERS, settings)).items():
+        count = fusions(partial(solve, work.fun, BATCH_LIMIT), *work.inputs)
+        print(f"  {name:<40}{count:>12}", flush=True)
 
 
 def time_first_answers(settings: Settings) -> Iterator[str]:
     for kind, rows in first_answers(settings.runs, settings.seed).items():
         print(f"\n{table(f'first answer: {kind}', rows)}", flush=True)
-        yield summary(f"{kind} (target {FIRST_TARGETS[kind]:g})", {"fit": speed_up(rows)})
+        yield summary(kind, {"fit": speed_up(rows)})
 
 
 def time_kind(kind: str, settings: Settings) -> Iterator[str]:
@@ -259,15 +267,9 @@ def time_kind(kind: str, settings: Settings) -> Iterator[str]:
     for work, rows in KINDS[kind](settings):
         print(f"\n{table(f'{kind}: {work.name}', rows)}", flush=True)
         tables[work.name] = rows
-    views = {f"{kind} (target {TARGETS[kind]:g})": ("peer", "ours")}
-    if kind == "fit":
-        views["  against the scalar (target 1.3)"] = ("scalar", "ours")
-    if kind in ("batch", "fit", "gradient"):
-        views["  under jit"] = ("peer", "jitted")
-        views["  against the peers in chunks"] = ("chunked", "ours")
-        views["  under jit, against those"] = ("chunked", "jitted")
-    for label, roles in views.items():
-        yield summary(label, {name: speed_up(rows, *roles) for name, rows in tables.items()})
+    for role, label in FIGURES[kind].items():
+        figures = {name: speed_up(rows, our_role=role) for name, rows in tables.items()}
+        yield summary(f"{kind}: {label}", figures)
 
 
 def summary(label: str, figures: dict[str, float | None]) -> str:

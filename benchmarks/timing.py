@@ -36,24 +36,32 @@ def seconds_of(call: Callable[[], Any]) -> float:
 
 def median_seconds(call: Callable[[], Any], runs: int) -> tuple[float, Any]:
     """The median time after a first call that compiles, and what that call returned."""
-    answer = jax.block_until_ready(call())
-    times = [seconds_of(call) for _ in range(runs)]
-    # Quick calls are repeated for a tenth of a second a run, which steadies their median.
-    while sum(times) < 0.1 * runs and len(times) < 200 * runs:
+    (seconds,), (answer,) = race([call], runs)
+    return seconds, answer
+
+
+def race(calls: list[Callable[[], Any]], runs: int) -> tuple[list[float], list[Any]]:
+    """The median times of calls that take turns, so that a slow spell slows them all.
+
+    Also returns what each call gave the first time, when it compiled.
+    """
+    answers = [jax.block_until_ready(call()) for call in calls]
+    times = [[_steady_seconds(call) for call in calls] for _ in range(runs)]
+    return list(map(statistics.median, zip(*times, strict=True))), answers
+
+
+def _steady_seconds(call: Callable[[], Any]) -> float:
+    """A quick call is repeated for a tenth of a second, which steadies its time."""
+    times = [seconds_of(call)]
+    while sum(times) < 0.1 and len(times) < 200:
         times.append(seconds_of(call))
-    return statistics.median(times), answer
+    return statistics.median(times)
 
 
-def alternating_seconds(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
-    """The median times of compiled calls that take turns, so that a slow spell slows them all."""
-    times = [[seconds_of(call) for call in calls] for _ in range(rounds)]
-    return list(map(statistics.median, zip(*times, strict=True)))
-
-
-def speed_up(rows: list[Row], role: str = "peer", our_role: str = "ours") -> float | None:
+def speed_up(rows: list[Row], our_role: str = "ours") -> float | None:
     """The time of the fastest peer that counts over ours, if there is one and ours counts."""
     ours = next(row for row in rows if row.role == our_role)
-    peers = [row.seconds for row in rows if row.role == role and row.counts]
+    peers = [row.seconds for row in rows if row.role == "peer" and row.counts]
     return min(peers) / ours.seconds if peers and ours.counts else None
 
 

@@ -1,20 +1,11 @@
-"""The size of a solver's loop as JAX traces it, the objective's gradient included."""
+"""The size of a solve as XLA compiles it, the objective's derivatives included."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
-from conicjax.jaxtools.jaxprs import all_equations
 
-
-class TurnSize(NamedTuple):
-    equations: int
-    conditionals: int  # a loop within the loop counts as one too
-
-
-def turn_size(solve: Callable[..., Any], *inputs: Any) -> TurnSize:
-    traced = all_equations(jax.make_jaxpr(solve)(*inputs).eqns)
-    loop = next(equation for equation in traced if equation.primitive.name == "while")
-    names = [equation.primitive.name for equation in all_equations([loop])][1:]
-    return TurnSize(len(names), names.count("cond") + names.count("while"))
+def fusions(solve: Callable[..., Any], *inputs: Any) -> int:
+    """The CPU backend compiles each apart, so their number sets the time that compiling takes."""
+    return jax.jit(solve).lower(*inputs).compile().as_text().count(" fusion(")

@@ -24,7 +24,7 @@ from conicjax.solve.covariance import covariance
 from conicjax.solve.inverse_hessian import inverse_hessian
 from conicjax.solve.least_squares import least_squares
 from conicjax.solve.solver import Solver, minimize
-from conicjax.solve.upgrade import upgrade_state
+from conicjax.solve.upgrade.state import upgrade_state
 
 __all__ = [
     "METHODS",

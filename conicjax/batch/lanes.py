@@ -64,6 +64,8 @@ def advance_lanes(
 ) -> tuple[Carry, Array]:
     """Go on until all is solved, or for about so many turns. Also returns the turns taken."""
     size, lanes = len(slots), len(carry.places)
+    if lanes == 1:
+        return _advance_in_turn(batch, slots, carry, report, turns)
 
     def advance(place: Array, state: EngineState) -> EngineState:
         loop = batch.loop(slots[place])
@@ -72,19 +74,6 @@ def advance_lanes(
         due = _count(is_claimed(state)) >= _count(is_descending(state))
         return loop.settle(state, due)
 
-    def advance_all(carry: Carry, taken: Array) -> tuple[EngineState, Array]:
-        if lanes > 1:
-            return (
-                jax.vmap(advance, axis_name=_LANE)(carry.places, carry.states),
-                taken + TURNS_BETWEEN_REFILLS,
-            )
-        # Without vmap, a method's conditionals skip work and its large arrays change in place.
-        state = jax.tree.map(lambda a: a[0], carry.states)
-        first = state.summary.num_evals
-        until = None if turns is None else first + jnp.minimum(turns - taken, NO_LIMIT - first)
-        state = batch.loop(slots[carry.places[0]]).run(state, until_eval=until)
-        return jax.tree.map(lambda a: a[None], state), taken + state.summary.num_evals - first
-
     def renew(place: Array, fresh: Array, state: EngineState) -> EngineState:
         new = batch.start(slots[place])
         # A solve writes every row of the history that its result shows, so old rows may stay.
@@ -92,7 +81,8 @@ def advance_lanes(
         return select(fresh, new, state)
 
     def refill(both: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        carry, (states, taken) = both[0], advance_all(*both)
+        carry, taken = both[0], both[1] + TURNS_BETWEEN_REFILLS
+        states = jax.vmap(advance, axis_name=_LANE)(carry.places, carry.states)
         ended = is_running(carry.states) & ~is_running(states)
         # A lane that is still running writes its row again when it ends.
         summaries = jax.tree.map(
@@ -107,11 +97,59 @@ def advance_lanes(
         states = jax.vmap(renew)(places, fresh, states)
         return Carry(places=places, states=states, finished=finished, summaries=summaries), taken
 
-    def unfinished(both: tuple[Carry, Array]) -> Array:
-        going = both[0].finished < size
-        return going if turns is None else going & (both[1] < turns)
+    return lax.while_loop(functools.partial(_goes_on, size, turns), refill, (carry, jnp.int32(0)))
 
-    return lax.while_loop(unfinished, refill, (carry, jnp.int32(0)))
+
+def _goes_on(size: int, turns: Array | None, both: tuple[Carry, Array]) -> Array:
+    going = both[0].finished < size
+    return going if turns is None else going & (both[1] < turns)
+
+
+def _advance_in_turn(
+    batch: ProblemBatch,
+    slots: Array,
+    carry: Carry,
+    report: ProgressCallback | None,
+    turns: Array | None,
+) -> tuple[Carry, Array]:
+    """One problem after another, with no vmap: branches skip work, and arrays change in place.
+
+    The problems that need no certificate pass through a loop that holds none, which is small
+    enough for XLA to make one kernel of it.
+    """
+    goes_on = functools.partial(_goes_on, len(slots), turns)
+
+    def descend(both: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        (place, state, before, summaries), taken = both
+        first = state.summary.num_evals
+        until = None if turns is None else first + jnp.minimum(turns - taken, NO_LIMIT - first)
+        state = batch.loop(_at(slots, place)).descend(state, None, until)
+        summaries = jax.tree.map(functools.partial(_put, place), summaries, state.summary)
+        taken, ended = taken + state.summary.num_evals - first, ~is_running(state)
+        finished = before + ended.astype(jnp.int32)
+        if report is not None:
+            report(before, finished)
+        place = jnp.minimum(finished, len(slots) - 1)
+        state = select(ended, batch.start(_at(slots, place)), state)
+        return Carry(place, state, finished, summaries), taken
+
+    def one_round(both: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        carry, taken = lax.while_loop(lambda b: goes_on(b) & ~is_claimed(b[0].states), descend, both)
+        state = batch.loop(_at(slots, carry.places)).settle(carry.states)
+        spent = state.summary.num_evals - carry.states.summary.num_evals
+        return carry._replace(states=state), taken + spent
+
+    lane = jax.tree.map(lambda a: a[0], carry[:2])
+    alone, taken = lax.while_loop(goes_on, one_round, (Carry(*lane, *carry[2:]), jnp.int32(0)))
+    return Carry(*jax.tree.map(lambda a: a[None], alone[:2]), *alone[2:]), taken
+
+
+def _at(rows: Array, place: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, place, keepdims=False, allow_negative_indices=False)
+
+
+def _put(place: Array, rows: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, place, 0, allow_negative_indices=False)
 
 
 def _count(flag: Array) -> Array:

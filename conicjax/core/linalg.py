@@ -3,6 +3,7 @@
 A division or root that is masked only afterwards still puts NaN into an unrolled derivative.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,9 @@ from conicjax.jaxtools.module import where
 
 # A CPU gives one thread to each result of a reduction, so a long vector is reduced in strips.
 LONG, STRIPS = 2**15, 16
+# It allocates for each reduction at every call, which outweighs a whole solve this short.
+SHORT = 4
+SMALL_MATRIX = 256  # in entries
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -41,6 +45,8 @@ def reductions(to_sum: Sequence[Array], to_maximise: Sequence[Array]) -> tuple[A
     if not all(jax.typeof(term).sharding.mesh.empty for term in terms):
         # Devices can combine their parts of a plain reduction without gathering them.
         return apart(terms)
+    if terms[0].size <= SHORT:
+        return tuple(functools.reduce(combine, zip(*map(jnp.unstack, terms), strict=True)))
     if terms[0].size < LONG:
         return lax.reduce(terms, tuple(starts), combine, (0,))
     padding = [(0, -terms[0].size % STRIPS, 0)]
@@ -63,6 +69,11 @@ def sums(*terms: Array) -> tuple[Array, ...]:
 def matmul(a: Array, b: Array) -> Array:
     # Accelerators otherwise round the factors to three or four digits.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def times(matrix: Array, v: Array) -> Array:
+    """Av. A small one is a sum, which fuses with its neighbours where a product would not."""
+    return dot(matrix, v[None]) if matrix.size <= SMALL_MATRIX else matmul(matrix, v)
 
 
 def outer(a: Array, b: Array) -> Array:

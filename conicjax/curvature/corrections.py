@@ -1,6 +1,7 @@
 """Two corrections that make a secant pair tell more than s and y do as they stand."""
 
 import os
+
 import jax.numpy as jnp
 from jax import Array
 

@@ -6,23 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, epsilon, root, sums
+from conicjax.core.linalg import divide, root, sums
 from conicjax.curvature.storage import SecantPair
-from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import where
 
 # The weight of one step in the diagonal where the variables look separable. With it throughout,
 # minimal surfaces take four times the evaluations; without it, the DIXMAAN problems take twice.
 SEPARABLE_WEIGHT = 0.5
-# The variance of log₂ yᵢ² that shows unlike units. Chance alone gives about 10.
-UNLIKE_UNITS = 25.0
-MEASURED_STEPS = 50
 
 
 class Diagonal(NamedTuple):
     d: Array
     agreement: Array  # how nearly the entries of s and y have had the same signs; at most 1
-    age: Array  # the steps that D has been measured from, or MEASURED_STEPS once it is not
 
 
 def _exponent(v: Array) -> Array:
@@ -38,7 +33,7 @@ def _power_of_two(exponent: Array) -> Array:
     return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, exponent.dtype)
 
 
-def guess_diagonal(x: Array, g: Array) -> Diagonal:
+def guess_diagonal(x: Array, g: Array) -> Array:
     """The squares of the variables' units, as far as x and g agree on them.
 
     A variable in large units has a large x and a small g. So log|x| − log|g| estimates the
@@ -55,7 +50,7 @@ def guess_diagonal(x: Array, g: Array) -> Diagonal:
     if "noguess" in os.environ.get("AB", ""):
         trust = 0 * trust
     units = count * units - known * total
-    return Diagonal(_power_of_two(trust * units), jnp.ones((), x.dtype), jnp.zeros((), x.dtype))
+    return _power_of_two(trust * units)
 
 
 def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
@@ -69,10 +64,8 @@ def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
     return d * (1 + pull * divide(mean - d, mean + d, useless))
 
 
-def learn_diagonal(
-    diagonal: Diagonal, pair: SecantPair, x: Array, wary: bool, stepped: Array | bool = True
-) -> Diagonal:
-    """Scale D to the pair from x as a whole, then move each entry towards |sᵢ/yᵢ|.
+def learn_diagonal(diagonal: Diagonal, pair: SecantPair, wary: bool) -> Diagonal:
+    """Scale D to the pair as a whole, then move each entry towards |sᵢ/yᵢ|.
 
     Be `wary` of coupled variables where few pairs are kept to make up for a wrong entry.
     """
@@ -99,42 +92,4 @@ def learn_diagonal(
     change = divide(rest_s + weight * stretch, rest_y + weight * bend, ok)
     learned = d * divide(b, root(a) * root(c), ok) * root(change)
     usable = ok & (learned > 0) & (learned < jnp.inf)
-    after = diagonal._replace(
-        d=where(usable, learned, diagonal.d),
-        agreement=where(ok, agreement, diagonal.agreement),
-    )
-    if "nomeasure" in AB:
-        return after
-    young = stepped & (diagonal.age < MEASURED_STEPS)
-    return only_if(young, lambda: _measure(diagonal, pair, x, after), after)
-
-
-def _measure(diagonal: Diagonal, pair: SecantPair, x: Array, otherwise: Diagonal) -> Diagonal:
-    """Take D from yᵢ²/s·y, which bounds Hᵢᵢ from below, if the first step shows unlike units.
-
-    Features in raw units make sᵢ/yᵢ alike for all variables, so that ratio would never find them.
-    """
-    (d, _, age), (s, y, b) = diagonal, pair
-    bend, h = y * (y * d), divide(y * y, b)
-    a, ss, norm = sums(bend, s * s, abs(x))
-    felt = where(bend > epsilon(s) * a, jnp.ones_like(s), 0)  # a symmetry leaves the rest at 0
-    size, gap = felt * _exponent(bend), felt * (_exponent(bend) - _exponent(s * (s / d)))
-    count, *totals = sums(felt, size, size * size, gap, gap * gap)
-    mean, square, mean_gap, square_gap = (total / jnp.maximum(count, 1) for total in totals)
-    spread = square - mean * mean
-    # Units scale s and y alike, where an uneven start would not. A start at 0 is even.
-    unlike = (spread > UNLIKE_UNITS) & (
-        (4 * (square_gap - mean_gap * mean_gap) < spread) | (norm == 0)
-    )
-
-    # The second step goes along the flattest variables, and so shows what curvature they share,
-    # as from a ridge. From then on, 1/D is the mean of the measurements.
-    first = where(felt > 0, h, divide(_power_of_two(mean / 2) ** 2, b * d))
-    second = jnp.maximum(1 / d, h) + divide(b, ss)
-    weight = 1 / jnp.maximum(age, 1)
-    later = (1 - weight) * divide(a, b) / d + weight * s.size * h
-    measured = divide(1, where(age == 0, first, where(age == 1, second, later)))
-    needed = (age > 0) | unlike
-    usable = needed & (b > 0) & (measured > 0) & (measured < jnp.inf)
-    age = where(needed, age + 1, MEASURED_STEPS)
-    return otherwise._replace(d=where(usable, measured, otherwise.d), age=age)
+    return Diagonal(where(usable, learned, diagonal.d), where(ok, agreement, diagonal.agreement))

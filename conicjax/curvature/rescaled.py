@@ -27,13 +27,14 @@ class Rescaled(Curvature[RescaledState[P]]):
 
     def init(self, x: Array) -> RescaledState[P]:
         one = jnp.ones((), x.dtype)
-        first = Diagonal(jnp.ones_like(x), one, jnp.zeros_like(one)) if self.diagonal else one
+        first = Diagonal(jnp.ones_like(x), one) if self.diagonal else one
         return RescaledState(self.storage.init(x), first)
 
     def begin(self, state: RescaledState[P], point: Point, when: Array) -> RescaledState[P]:
-        if not self.diagonal:
+        if not isinstance(first := state.first, Diagonal):
             return state
-        return state._replace(first=select(when, guess_diagonal(point.x, point.g), state.first))
+        d = where(when, guess_diagonal(point.x, point.g), first.d)
+        return state._replace(first=first._replace(d=d))
 
     def adopt(self, state: RescaledState[P], measured: Measured) -> RescaledState[P] | None:
         if not isinstance(first := state.first, Diagonal):
@@ -56,7 +57,7 @@ class Rescaled(Curvature[RescaledState[P]]):
         if isinstance(state.first, Diagonal):
             # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
             seen = pair if self.is_dense else SecantPair(s, y, b)
-            first = learn_diagonal(state.first, seen, move.old.x, not self.is_dense, accepted)
+            first = learn_diagonal(state.first, seen, wary=not self.is_dense)
         else:
             a = dot(y, apply_or_keep(self.initial, y))
             first = divide(b, a, (b > 0) & (a > 0) & jnp.isfinite(a), state.first)

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import diagonal, divide, dot, matmul, outer
+from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, times
 from conicjax.core.memory import check_room
 from conicjax.jaxtools.module import Module, select, static, where
 
@@ -73,8 +73,8 @@ class DenseStorage(Storage[DenseStorageState]):
         s, y, b = pair
         s, y = where(b > 0, s, 0), where(b > 0, y, 0)
         u = s * divide(1, b, b > 0)
-        my = where(clear, 0, matmul(state.m, y))
-        vy = where(clear, y, matmul(state.v, y))
+        my = where(clear, 0, times(state.m, y))
+        vy = where(clear, y, times(state.v, y))
         # The barrier keeps XLA from working out the factors again for every row.
         u, vy, w, clear = lax.optimization_barrier((u, vy, my - (dot(y, my) * u + s) / 2, clear))
         v, m, newest = select(clear, self.init(s), state)
@@ -90,7 +90,7 @@ class DenseStorage(Storage[DenseStorageState]):
         return DenseStorageState(v, matmul(factor.T, factor), newest)
 
     def apply(self, state: DenseStorageState, first: Callable[[Array], Array], v: Array) -> Array:
-        return matmul(state.m, v) + matmul(first(matmul(state.v, v)), state.v)
+        return times(state.m, v) + times(state.v.T, first(times(state.v, v)))
 
 
 class LimitedStorageState(NamedTuple):

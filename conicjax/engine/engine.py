@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
 
 class EngineState(Module, Generic[M]):
-    """Users save these, so a change of any field within needs a step in `solve/upgrade.py`."""
+    """Users save these, so a change of any field within needs a step in `solve/upgrade/`."""
 
     summary: Summary
     method: M

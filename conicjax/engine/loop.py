@@ -17,6 +17,7 @@ from conicjax.engine.observers import observe
 from conicjax.engine.options import Options
 from conicjax.engine.result import SolverState
 from conicjax.engine.review import review
+from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.tidy import tidily
 
@@ -97,21 +98,20 @@ class Loop(Module):
         """`review`, if there is a claim and it is `due`."""
         if not self.options.certify:
             return state
-        # Unlike a cond, a loop copies nothing, and under vmap it is skipped if no lane needs it.
-        return lax.while_loop(lambda state: is_claimed(state) & due, self.review, state)
+        return only_if(is_claimed(state) & due, lambda: self.review(state), state)
+
+    def descend(self, state: EngineState, until_step: Any, until_eval: Any) -> EngineState:
+        """Take turns until the solve ends, raises a claim, or reaches one of these counts."""
+        return lax.while_loop(lambda s: takes_turn(s, until_step, until_eval), self.turn, state)
 
     def run(
         self, state: EngineState, until_step: Array | None = None, until_eval: Array | None = None
     ) -> EngineState:
         """Go on until the solve ends, or one of its counts reaches the number given."""
-
-        def descend(state: EngineState) -> EngineState:
-            return lax.while_loop(lambda s: takes_turn(s, until_step, until_eval), self.turn, state)
-
         if not self.options.certify:
-            return descend(state)
+            return self.descend(state, until_step, until_eval)
         return lax.while_loop(
             lambda state: goes_on(state, until_step, until_eval),
-            lambda state: self.settle(descend(state)),
+            lambda state: self.settle(self.descend(state, until_step, until_eval)),
             state,
         )

@@ -118,6 +118,8 @@ def _describe_batch(result: Result) -> str:
 def make_result(engine: Engine, summary: Summary, state: SolverState | None = None) -> Result:
     """The result of one problem, in the user's own structure and dtypes."""
     layout, history = engine.layout, summary.history
+    # A claim is no status yet.
+    status = jnp.maximum(summary.status, 0) if engine.stopping.certify else summary.status
     if history is not None:
         history = fill_after(history, summary.num_steps, engine.history_row(summary))
         if history.x is not None:
@@ -127,7 +129,7 @@ def make_result(engine: Engine, summary: Summary, state: SolverState | None = No
         value=summary.outputs.value,
         grad=blanked(layout.unflatten_gradient(summary.best.g)),
         aux=summary.outputs.aux,
-        status=jnp.maximum(summary.status, int(Status.RUNNING)),  # a claim is no status yet
+        status=status,
         success=is_success(summary.status),
         num_steps=summary.num_steps,
         num_evals=summary.num_evals,

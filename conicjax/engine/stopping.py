@@ -19,9 +19,10 @@ from conicjax.jaxtools.module import Module, static, where
 SETTLED = -1  # the claim that the method has nothing left to gain
 STALLED = -2  # the claim that it can get no further
 
-# The method has stalled once its count of turns without progress reaches PATIENCE. Progress is a
-# fall of f, or of Σ|g| by a tenth. A turn that is not a step counts only if its trial was tiny.
-PATIENCE, SHRINKING, TINY_TRIAL = 40, 0.9, 4
+# The method has stalled once its idle turns count up to PATIENCE. A trial is tiny if it promises
+# less than TINY times what would be progress, and it then counts as TINY_TRIAL turns.
+PATIENCE, SHRINKING, TINY, TINY_TRIAL = 40, 0.9, 10, 4
+ROUNDINGS = 4  # so many roundings of f or of x are no change
 # The powers of the dtype's largest number at which x, whose square must fit, and f have escaped.
 X_EDGE, F_EDGE = 0.45, 0.9
 
@@ -159,27 +160,30 @@ class Stopping(Module):
 
 
 def _note_progress(state: TerminationState, turn: Turn, eps: float) -> TerminationState:
+    """Progress is a fall of f by τ of its height, or of Σ|g| by a tenth.
+
+    Until then each tiny trial that fails counts as idle, as at a kink or in noise. So does each
+    step that leaves f level.
+    """
     seen, stepped, size = turn.seen, turn.stepped, abs(turn.old.f)
-    fell = stepped & (turn.new.f < state.level - 4 * eps * size)
+    slight = tolerance(eps) * jnp.minimum(size, turn.initial_value - turn.old.f)
+    fell = stepped & (turn.new.f < state.level - slight - ROUNDINGS * eps * size)
     progress = fell | (stepped & (seen.steepness < SHRINKING * state.least_gradient))
-    height = jnp.minimum(size, turn.initial_value - turn.old.f)
-    tiny = (seen.tried < eps**0.5 * height + CLOSE * eps * seen.leverage) & (seen.tried > 0)
-    idle = state.idle + where(tiny, jnp.int32(TINY_TRIAL), stepped.astype(jnp.int32))
+    tiny = (seen.tried > 0) & (seen.tried < TINY * slight + ROUNDINGS * eps * seen.leverage)
+    idle = where(tiny, jnp.int32(TINY_TRIAL), stepped.astype(jnp.int32))
+    idle = where(stepped & (turn.new.f < turn.old.f - ROUNDINGS * eps * size), -1, idle)
     return state._replace(
         level=where(fell, turn.new.f, state.level),
         least_gradient=where(progress, seen.steepness, state.least_gradient),
-        idle=where(progress, 0, idle),
+        idle=where(progress, 0, jnp.maximum(state.idle + idle, 0)),
     )
-
-
-CLOSE = 4
 
 
 def _has_settled(state: TerminationState, turn: Turn, gain: Array, eps: float) -> Array:
     """Whether the next step's gain Σ|gᵢsᵢ| is negligible, or f has fallen to ε² of what it was."""
     size = abs(turn.new.f)
     height = jnp.minimum(size, turn.initial_value - turn.new.f)
-    negligible = gain <= tolerance(eps) ** 2 * height + CLOSE * eps * turn.seen.leverage
+    negligible = gain <= tolerance(eps) ** 2 * height + ROUNDINGS * eps * turn.seen.leverage
     return negligible | (size < eps**2 * jnp.minimum(state.claimed_value, turn.initial_value))
 
 

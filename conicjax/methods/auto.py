@@ -33,7 +33,7 @@ def _storage(n: int, cost: float) -> Storage:
 
 
 class Auto(ProjectedDescent):
-    """Its storage, and whether it watches for a conic, wait until the problem is known."""
+    """Its storage waits until the problem is known."""
 
     cost: float = static(default=0.0)
     memory: int | None = static(default=None)  # pairs to keep, in place of its own choice
@@ -43,7 +43,7 @@ class Auto(ProjectedDescent):
         return self.replace(cost=cost)
 
     def for_residuals(self, m: int, n: int, passes: int) -> Method:
-        plain = self.curvature.initial is None and not isinstance(self.search, Exact)
+        plain = self.curvature.initial is None and not (isinstance(self.search, Exact) or self.conic)
         pays = n <= JACOBIAN_UP_TO or (m + n) * n * n <= BRIEF_FACTORISATION
         if plain and pays and passes <= JACOBIAN_PASSES and m * n <= JACOBIAN_ENTRIES:
             return levenberg_marquardt().replace(name=self.name)
@@ -53,6 +53,8 @@ class Auto(ProjectedDescent):
         storage = LimitedStorage(memory=self.memory) if self.memory else _storage(n, self.cost)
         curvature: Any = self.curvature.replace(storage=storage)
         if self.conic:
+            if bounded or curvature.initial is not None:
+                raise ValueError("auto(conic=True) takes neither bounds nor initial=.")
             curvature = Collinear(inner=curvature)
         return ProjectedDescent(name=self.name, curvature=curvature, search=self.search)
 
@@ -61,13 +63,14 @@ def auto(*, initial: Any = None, exact: bool = False, conic: bool = False) -> Me
     """The default: whatever measures best for the problem's size and cost. It takes bounds.
 
     It is BFGS over a learned diagonal, with each secant pair corrected by the values of f and by
-    conjugacy with the pair before. If a search shows f to be a conic, it goes on in the collinear
-    variables, where f is a quadratic. For a sum of squares whose Jacobian is of modest size it is
+    conjugacy with the pair before. For a sum of squares whose Jacobian is of modest size it is
     `levenberg_marquardt`, unless one of the arguments below is given.
 
     Args:
         initial: the first inverse Hessian, in place of the learned diagonal.
         exact: search exactly and leave the pairs as they are, which ends in n steps on a quadratic.
+        conic: if a search shows f to be a conic, go on in the collinear variables, where f is a
+            quadratic. This takes neither bounds nor `initial`.
     """
     exact, initial = check_flag("exact", exact), as_operator("initial", initial)
     curvature = Rescaled(

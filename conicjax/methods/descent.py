@@ -5,13 +5,13 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, in_range, max_abs, sums
+from conicjax.core.linalg import sums
 from conicjax.core.method import Measured, Method, Point, Setting, StepInfo
 from conicjax.curvature.base import C, Curvature, Move, Proposal
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select, where
 from conicjax.search.base import Line, S, Search
-from conicjax.search.line import first_length, line_along
+from conicjax.search.line import line_along, restart_along
 
 
 class DescentState(NamedTuple, Generic[C, S]):
@@ -95,8 +95,8 @@ class Descent(Method[DescentState[C, S]]):
 
         def restart() -> tuple[C, Array, Line]:
             begun = self.curvature.begin(curvature, here, state.starting & state.afresh)
-            direction, t, _ = self._restart(begun, here, drop, setting)
-            return begun, direction, line_along(here, direction, t, proposal.refine)
+            direction = self._steepest(begun, here, setting)
+            return begun, *restart_along(here, direction, drop, proposal.refine)
 
         direction = where(renew, proposal.direction, state.direction)
         curvature, direction, line = only_if(renew & afresh, restart, (curvature, direction, line))
@@ -123,13 +123,8 @@ class Descent(Method[DescentState[C, S]]):
     def _propose(self, curvature: C, point: Point, setting: Setting) -> Proposal:
         return self.curvature.propose(curvature, point)
 
-    def _restart(self, curvature: C, point: Point, drop: Array, setting: Setting) -> Proposal:
-        direction = self.curvature.steepest(curvature, point.g)
-        # The slope along −g is a square, which leaves the dtype's range long before g does.
-        unit = divide(direction, max_abs(direction))
-        direction = where(in_range(dot(point.g, direction)), direction, unit)
-        t = divide(drop, -dot(point.g, direction))
-        return Proposal(direction, where(t > 0, t, first_length(point, direction)))
+    def _steepest(self, curvature: C, point: Point, setting: Setting) -> Array:
+        return self.curvature.steepest(curvature, point.g)
 
     def inverse_hessian(self, state: DescentState[C, S], v: Array) -> Array | None:
         return self.curvature.apply_at(state.curvature, state.point.x, v)

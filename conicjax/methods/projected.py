@@ -41,9 +41,8 @@ class ProjectedDescent(Descent[C, S]):
         direction = where(bound, steepest, proposal.direction)
         return proposal._replace(direction=where(box.blocks(point.x, direction), 0, direction))
 
-    def _restart(self, curvature: C, point: Point, drop: Array, setting: Setting) -> Proposal:
-        free = point._replace(g=free_gradient(setting.box, point.x, point.g))
-        return super()._restart(curvature, free, drop, setting)
+    def _steepest(self, curvature: C, point: Point, setting: Setting) -> Array:
+        return self.curvature.steepest(curvature, free_gradient(setting.box, point.x, point.g))
 
     @property
     def takes_bounds(self) -> bool:

@@ -11,6 +11,10 @@ from conicjax.jaxtools.module import select, static, where
 from conicjax.search.base import Line, Search, SearchInfo, lowers_enough
 from conicjax.search.interpolation import Trial, interpolate
 
+# The share of the bracket to keep from its low end. 0.01% takes a quarter more evaluations.
+CLEARANCE = 0.01
+GROWTH = 10.0  # the most that the first extrapolation multiplies t by
+
 
 class BracketState(NamedTuple):
     t: Array
@@ -26,12 +30,6 @@ class BracketSearch(Search[BracketState]):
     """Subclasses say which trials are acceptable."""
 
     max_trials: int = static(default=30)
-    # The share of the bracket to keep from its low end. 0.01% takes a quarter more evaluations.
-    clearance: float = static(default=0.01)
-    growth: float = static(default=10.0)  # the most that the first extrapolation multiplies t by
-    prefer_cubic: bool = static(default=False)
-    # Where a short step promises less than this many times the noise, as much may be rounding.
-    leeway: float = static(default=1.0)
 
     def acceptable(self, state: BracketState, trial: Trial, noise: Array) -> Array:
         """Whether to stop at a trial that lowers f enough."""
@@ -52,17 +50,12 @@ class BracketSearch(Search[BracketState]):
 
     def margin(self, state: BracketState) -> Array:
         """How close to the low end of the bracket the next trial may lie."""
-        return where(state.line.refine & ~state.fitted, 1e-6, self.clearance).astype(state.t.dtype)
+        return where(state.line.refine & ~state.fitted, 1e-6, CLEARANCE).astype(state.t.dtype)
 
     def tell(
         self, state: BracketState, f: Array, slope: Array, noise: Array
     ) -> tuple[BracketState, SearchInfo]:
         line, trial = state.line, Trial(state.t, f, slope)
-        if self.leeway != 1:
-            wide = self.leeway * noise
-            # A longer step might have crossed a ridge.
-            short = trial.t * epsilon(f) < 0.2 * line.resolution
-            noise = where(short & (-trial.t * line.slope < wide), wide, noise)
         lowers = lowers_enough(line, trial.t, f, slope, noise, self.decrease)
         lowers &= f <= state.low.f + noise
         accepted = (lowers & self.acceptable(state, trial, noise)) | (
@@ -91,14 +84,14 @@ class BracketSearch(Search[BracketState]):
         bracketed, finite = high.t > 0, jnp.isfinite(high.f)
         near = select(bracketed, low, state.low)
         far = select(bracketed & finite, high, low)
-        fraction, exists = interpolate(near, far, noise, self.prefer_cubic)
+        fraction, exists = interpolate(near, far, noise)
         exists &= finite & jnp.isfinite(fraction)
         margin = self.margin(state)
 
         top = where(state.line.refine, 1 - margin, 0.9)
         inside = where(exists, jnp.clip(fraction, margin, top), where(finite, 0.5, 0.1))
         # A start that is far too short is left ever faster.
-        cap = where(state.line.refine, 1e3, self.growth) * (
+        cap = where(state.line.refine, 1e3, GROWTH) * (
             1 << jnp.minimum(state.trials, 30)
         ).astype(low.t.dtype)
         model = near.t + fraction * (far.t - near.t)

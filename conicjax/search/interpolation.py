@@ -26,20 +26,17 @@ def cubic_step(rise: Array, slope0: Array, slope1: Array) -> tuple[Array, Array]
 
 
 def interpolate(
-    near: Trial, far: Trial, noise: Array, prefer_cubic: bool = False
+    near: Trial, far: Trial, noise: Array
 ) -> tuple[Array, Array]:
     """The minimiser as a multiple of the way from `near` to `far`, and whether there is one.
 
     The model is a conic, or a cubic where no conic fits. Where the values are lost in rounding
     it is the quadratic through the two slopes, which is the conic with r = 1.
-    `prefer_cubic` keeps the conic only where the slope at `far` is still downhill.
     """
     width = far.t - near.t
     rise, slope0, slope1 = far.f - near.f, width * near.slope, width * far.slope
     r, fits = gauge_ratio(rise, slope0, slope1, noise)
     conic, ahead = conic_step(r, slope0, slope1)
     cubic, exists = cubic_step(rise, slope0, slope1)
-    if prefer_cubic:
-        fits &= slope1 < 0
     use_conic = fits | (-slope0 <= noise)
     return where(use_conic, conic, cubic), where(use_conic, ahead, exists)

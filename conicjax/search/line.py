@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, epsilon, max_abs, reductions
+from conicjax.core.linalg import divide, epsilon, max_abs, reductions
 from conicjax.core.method import Point
 from conicjax.jaxtools.module import where
 from conicjax.search.base import Line
@@ -27,15 +27,24 @@ def line_along(
     )
 
 
-def first_length(point: Point, direction: Array) -> Array:
-    """A step length for a direction of unknown scale, free of the units of f and x.
+def restart_along(
+    point: Point, direction: Array, fall: Array, refine: Array | bool = False
+) -> tuple[Array, Line]:
+    """A direction of unknown scale, in units of its largest entry, and the search along it.
 
-    To first order it changes f as much as a change of every variable by half of itself would.
-    From x = 0 it heads for f = 0, or else goes a unit length.
+    To first order the first trial lowers f by `fall`. If that is 0, it lowers f as much as a change
+    of every variable by half of itself would, which is free of the units of f and x. From x = 0 it
+    heads for f = 0, or else goes a unit length.
     """
-    fall = jnp.sum(jnp.abs(point.x * point.g)) / 2
-    fall = where(fall > 0, fall, jnp.abs(point.f))
-    # In units of its largest entry, the direction's slope stays in range.
-    stride = max_abs(direction)
-    slope = -dot(point.g, divide(direction, stride))
-    return divide(divide(fall, slope, (fall > 0) & (slope > 0), 1.0), stride)
+    g = where(direction == 0, 0, point.g)
+    leverage, stride = reductions([abs(point.x * g)], [lax.stop_gradient(abs(direction))])
+    # The slope along −g is a square, which leaves the dtype's range long before g does.
+    line = line_along(point, unit := divide(direction, stride), refine=refine)
+    fall = where(fall > 0, fall, where(leverage > 0, leverage / 2, abs(point.f)))
+    return unit, line._replace(t=divide(fall, -line.slope, (fall > 0) & (line.slope < 0), 1.0))
+
+
+def first_length(point: Point, direction: Array) -> Array:
+    """The first trial of `restart_along`, as a multiple of the direction."""
+    line = restart_along(point, direction, jnp.zeros_like(point.f))[1]
+    return divide(line.t, lax.stop_gradient(max_abs(direction)))

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, matmul, outer, sums
+from conicjax.core.linalg import divide, dot, matmul, outer, sums, times
 from conicjax.engine.certificate.claim import Claim, Oracle
 from conicjax.engine.certificate.model import Model, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import where
+from conicjax.search.probes import hashed_vector
 
 
 class _Basis(NamedTuple):
@@ -61,7 +62,7 @@ def _empty(claim: Claim) -> _Basis:
 
 def _next_direction(claim: Claim, basis: _Basis) -> tuple[Array, Array]:
     seed = where(_places(claim) == basis.place, 1, basis.partner)
-    s = seed - matmul(basis.signs * matmul(basis.images, seed), basis.rows)
+    s = seed - times(basis.rows.T, basis.signs * times(basis.images, seed))
     return s, claim.unit * s
 
 
@@ -89,14 +90,14 @@ def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _
 
 def _model(claim: Claim, basis: _Basis) -> Model:
     rows, diagonal = basis.rows, abs(basis.diagonal)
-    slopes, spans = matmul(rows, claim.g), jnp.sum(rows * rows * diagonal[None], axis=1)
+    slopes, spans = times(rows, claim.g), times(rows * rows, diagonal)
     scale = claim.scale(diagonal)
     lengths = newtons_length(claim, slopes, basis.signs, spans, scale)
     gain, concave = sums(-lengths * slopes / 2, jnp.minimum(basis.signs, 0))
     level = jnp.zeros_like(slopes), jnp.zeros_like(gain)
     escape, escape_gain = only_if(concave < 0, lambda: _escape(claim, basis, scale), level)
     return Model(
-        newton=claim.unit * matmul(lengths, rows),
+        newton=claim.unit * times(rows.T, lengths),
         gain=gain,
         escape=escape,
         escape_gain=escape_gain,
@@ -117,9 +118,24 @@ def _escape(claim: Claim, basis: _Basis, scale: Array) -> tuple[Array, Array]:
     sizes = jnp.maximum(diagonal, claim.eps**0.5 * jnp.sum(basis.images**2, axis=0))
     weights = where(sizes > 0, lax.rsqrt(sizes), 0)
     images = basis.images * weights[None]
-    vectors, values = lax.linalg.eigh(
-        matmul(images.T * basis.signs[None], images), symmetrize_input=False
-    )
-    s = weights * vectors[:, 0] * where(values[0] < 0, lax.rsqrt(abs(values[0])), 0)
+    matrix = matmul(images.T * basis.signs[None], images)
+    vector = _lowest_eigenvector(matrix)
+    b = dot(vector, times(matrix, vector))
+    s = weights * vector * where(b < 0, lax.rsqrt(abs(b)), 0)
     length = escape_length(claim, *sums(s * claim.g, s * s * diagonal), scale)
-    return claim.unit * length * s, where(values[0] < 0, length * length / 2, 0)
+    return claim.unit * length * s, where(b < 0, length * length / 2, 0)
+
+
+def _lowest_eigenvector(matrix: Array) -> Array:
+    """By the power method on ‖A‖I − A, squared once for each digit of the dtype.
+
+    A call to LAPACK would keep XLA from making one kernel of a small solve.
+    """
+
+    def square(_: Array, power: Array) -> Array:
+        power /= jnp.sqrt(jnp.sum(power * power))
+        return matmul(power, power)
+
+    shift = (1 + jnp.sqrt(jnp.sum(matrix * matrix))) * jnp.eye(len(matrix), dtype=matrix.dtype)
+    power = lax.fori_loop(0, jnp.finfo(matrix.dtype).nmant, square, shift - matrix)
+    return times(power, hashed_vector(matrix[0], jnp.int32(0)))

@@ -16,7 +16,7 @@ from conicjax.core.method import Point
 from conicjax.engine.certificate.claim import SMALL, Claim, Oracle
 from conicjax.engine.certificate.model import Model
 from conicjax.engine.certificate.plateau import Inert
-from conicjax.engine.stopping import count
+from conicjax.engine.stopping import count, tolerance
 from conicjax.jaxtools.module import where
 
 ZERO, NEWTON, ESCAPE, BACK = range(4)
@@ -127,7 +127,9 @@ def _judge(
     # Where f is too coarse to show the gain, the slope decides, as in the approximate Wolfe
     # conditions of Hager and Zhang.
     borne_out = newton & finite & (2 * abs(end_slope) < -slope)
-    lower = rise < -where(newton, claim.setting.noise(f), doubts.noise)
+    # A shortened step must gain more than the noise, or a kink would be crept along for ever.
+    least = claim.setting.noise(f) + tolerance(claim.eps) * claim.height
+    lower = rise < -where(newton, where(t < 1, least, claim.setting.noise(f)), doubts.noise)
     lower |= borne_out & ~higher & doubts.new_gain & (rise <= claim.fall)
     lower = where(ray == ZERO, (rise <= 0) & (abs(trial.f) <= SMALL * abs(f)), lower)
     # If the slope bears the step out and f does not, f is noisy. A large misfit is a wrong gradient.
@@ -138,7 +140,7 @@ def _judge(
     level, first = where(higher, trials.level, t), trials.count == 0
     first_rise = where(first, rise, trials.first_rise)
     promise = where(newton, t * model.gain, t * t * model.escape_gain) / SHORTENING
-    hopeless = ~higher | noisy | (promise <= claim.setting.noise(f)) | (ray == ZERO)
+    hopeless = ~higher | noisy | (promise <= where(newton, least, doubts.noise)) | (ray == ZERO)
     ended = where(back, (level == 1) | ((level == 0) & ~first), hopeless)
     ended |= trials.count + 1 >= MOST_TRIALS
     # It is a plateau if f was level and then rose faster than a quartic, or never rose.

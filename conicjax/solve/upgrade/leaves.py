@@ -76,20 +76,18 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex)
 
 
-def fit(leaves: Leaves, layouts: dict[str, PyTree]) -> tuple[str, PyTree]:
-    """The name of the first layout that the leaves fit, and that layout filled with them."""
-    misfits = {}
-    for name, layout in layouts.items():
+def fit(leaves: Leaves, layouts: list[tuple[str, PyTree]]) -> tuple[int, PyTree]:
+    """The place of the first named layout that the leaves fit, and that layout filled with them."""
+    misfits = []
+    for place, (name, layout) in enumerate(layouts):
         pairs = jax.tree.leaves_with_path(layout)
         wanted = [(key_of(path), leaf) for path, leaf in pairs]
         filled = _fill(leaves, wanted)
         if not isinstance(filled, _Misfit):
-            return name, jax.tree.unflatten(jax.tree.structure(layout), filled)
-        misfits[name] = filled
-    name = min(misfits, key=lambda name: (misfits[name].astray, len(misfits[name].reasons)))
-    raise ValueError(
-        f"saved does not fit like. It is nearest to {name}, but {misfits[name].reasons[0]}."
-    )
+            return place, jax.tree.unflatten(jax.tree.structure(layout), filled)
+        misfits.append((name, filled))
+    name, misfit = min(misfits, key=lambda named: (named[1].astray, len(named[1].reasons)))
+    raise ValueError(f"saved does not fit like. It is nearest to {name}, but {misfit.reasons[0]}.")
 
 
 def _fill(leaves: Leaves, wanted: list[tuple[str, Any]]) -> list[Any] | _Misfit:

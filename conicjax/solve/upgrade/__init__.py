@@ -1,0 +1,1 @@
+"""Opening the saved states of earlier releases."""
