@@ -6,7 +6,6 @@ sees each step once. The derivatives come from a replay, in a loop that reverse 
 
 import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -107,7 +106,7 @@ def _turn(
 
     def turn(state: EngineState) -> EngineState:
         # A claim from before the replay gets no turn, only its certificate.
-        after = select(is_claimed(state), state, loop.turn(state, operator.call))
+        after = select(is_claimed(state), state, loop.turn(state))
         if not (settles and loop.options.certify):
             return after
         return only_if(active & is_claimed(after), lambda: loop.review(after), after)

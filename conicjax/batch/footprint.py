@@ -24,9 +24,7 @@ from conicjax.jaxtools.watch import Latest
 # allow a lane for each of its threads, within 1 GB.
 CPU_LIMITS = (128, 2**18)
 ACCELERATOR_LIMITS = (2**14, 2**27)
-# Small lanes that share no matrix do better in fewer: XLA makes one kernel of a loop whose sums
-# are all short, and the lanes stay in the nearest cache.
-SMALL_LANE, NARROW = 2**11, 16
+CACHED = 2**15  # so many shared numbers stay in a core's cache from one problem to the next
 
 
 class Footprint(Module):
@@ -45,14 +43,13 @@ class Footprint(Module):
     def is_faster_in_turn(self) -> bool:
         """Whether one CPU core does better with one problem at a time.
 
-        XLA makes one kernel of a small loop, which skips what only other lanes would need.
+        XLA makes one kernel of a small loop. Lanes win only where they turn many passes over a
+        matrix that outgrows the cache into one.
         """
-        return True
+        return not self.shares_matrix or self.shared <= CACHED
 
     def lanes(self, platform: str) -> int:
         most, budget = CPU_LIMITS if platform == "cpu" else ACCELERATOR_LIMITS
-        if platform == "cpu" and self.own <= SMALL_LANE and not self.shares_matrix:
-            return NARROW
         # One pass over large shared data serves every lane, which outweighs leaving the cache.
         fitting = max(budget, self.shared) // self.own
         return min(most, 2 ** max(fitting.bit_length() - 1, 0))

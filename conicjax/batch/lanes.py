@@ -134,7 +134,9 @@ def _advance_in_turn(
         return Carry(place, state, finished, summaries), taken
 
     def one_round(both: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        carry, taken = lax.while_loop(lambda b: goes_on(b) & ~is_claimed(b[0].states), descend, both)
+        carry, taken = lax.while_loop(
+            lambda b: goes_on(b) & ~is_claimed(b[0].states), descend, both
+        )
         state = batch.loop(_at(slots, carry.places)).settle(carry.states)
         spent = state.summary.num_evals - carry.states.summary.num_evals
         return carry._replace(states=state), taken + spent

@@ -20,6 +20,7 @@ LONG, STRIPS = 2**15, 16
 # It allocates for each reduction at every call, which outweighs a whole solve this short.
 SHORT = 4
 SMALL_MATRIX = 256  # in entries
+FEW_ROWS = 10  # a CPU takes up to five times as long over a product with so few, as over their sums
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -73,7 +74,11 @@ def matmul(a: Array, b: Array) -> Array:
 
 def times(matrix: Array, v: Array) -> Array:
     """Av. A small one is a sum, which fuses with its neighbours where a product would not."""
-    return dot(matrix, v[None]) if matrix.size <= SMALL_MATRIX else matmul(matrix, v)
+    if matrix.size <= SMALL_MATRIX:
+        return dot(matrix, v[None])
+    if v.size >= LONG and len(matrix) <= FEW_ROWS:
+        return jnp.stack(sums(*(row * v for row in jnp.unstack(matrix))))
+    return matmul(matrix, v)
 
 
 def outer(a: Array, b: Array) -> Array:

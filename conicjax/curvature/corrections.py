@@ -1,7 +1,5 @@
 """Two corrections that make a secant pair tell more than s and y do as they stand."""
 
-import os
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,15 +28,11 @@ def corrected_pair(move: Move, last: SecantPair) -> tuple[SecantPair, Array]:
     raw_b, slope, s_last_y, last_s_y = sums(s * y, s * move.old.g, s * last.y, last.s * y)
     raw_b = where(jnp.isfinite(raw_b), raw_b, 0)
     rho = value_factor(move.old.f - move.new.f, slope, raw_b, move.noise)
-    if "norho" in os.environ.get("AB", ""):
-        rho = 1.0
     b, nu = rho * raw_b, divide(1, last.b, last.b > 0)
     alpha, beta = nu * s_last_y, nu * rho * last_s_y
     rest, gap = b - alpha * beta * last.b, jnp.abs(alpha - beta)
     # On a quadratic α = β. Elsewhere the correction would mix two different Hessians.
     symmetric = (gap < 0.1 * jnp.abs(alpha)) & (gap * last.b < b)
     ok = symmetric & (rest > epsilon(s) ** 0.4 * b)
-    if "noconj" in os.environ.get("AB", ""):
-        ok &= False
     alpha, beta = where(ok, alpha, 0), where(ok, beta, 0)
     return SecantPair(s - alpha * last.s, rho * y - beta * last.y, where(ok, rest, b)), raw_b

@@ -1,6 +1,5 @@
 """The diagonal first matrix of `auto`: guessed at the start, then learned from each step."""
 
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,8 +46,6 @@ def guess_diagonal(x: Array, g: Array) -> Array:
     count, total, squares, rest_total, rest_squares = sums(known, units, units**2, rest, rest**2)
     signal, noise = count * squares - total**2, count * rest_squares - rest_total**2
     trust = divide(signal - noise, (signal + noise) * count, signal > noise)
-    if "noguess" in os.environ.get("AB", ""):
-        trust = 0 * trust
     units = count * units - known * total
     return _power_of_two(trust * units)
 
@@ -82,12 +79,10 @@ def learn_diagonal(diagonal: Diagonal, pair: SecantPair, wary: bool) -> Diagonal
     # Each variable's share of the step and of the change in g has a mean of 1 in these units.
     of_s, of_y = c * (1 / s.size), a * (1 / s.size)
     rest_s, rest_y = (1 - weight) * of_s, (1 - weight) * of_y
-    AB = os.environ.get("AB", "")
-    if wary and "nofew" not in AB:
+    if wary:
         # A step in just a few variables must not overturn their entries.
-        extra = 3 * weight * (1 - separable) * (divide(stretch, of_s, ok) + divide(bend, of_y, ok))
+        extra = 3 * weight * (1 - separable) * (stretch * divide(1, of_s) + bend * divide(1, of_y))
         rest_s, rest_y = rest_s + extra * of_s, rest_y + extra * of_y
-    if wary and "noflat" not in AB:
         d = _flatten(d, divide(a, yy), divide(ss, c), (1 - separable) / 2)
     change = divide(rest_s + weight * stretch, rest_y + weight * bend, ok)
     learned = d * divide(b, root(a) * root(c), ok) * root(change)

@@ -72,9 +72,8 @@ class DenseStorage(Storage[DenseStorageState]):
     def add(self, state: DenseStorageState, pair: SecantPair, clear: Array) -> DenseStorageState:
         s, y, b = pair
         s, y = where(b > 0, s, 0), where(b > 0, y, 0)
-        u = s * divide(1, b, b > 0)
-        my = where(clear, 0, times(state.m, y))
-        vy = where(clear, y, times(state.v, y))
+        u = divide(s, b, b > 0)
+        my, vy = where(clear, 0, times(state.m, y)), where(clear, y, times(state.v, y))
         # The barrier keeps XLA from working out the factors again for every row.
         u, vy, w, clear = lax.optimization_barrier((u, vy, my - (dot(y, my) * u + s) / 2, clear))
         v, m, newest = select(clear, self.init(s), state)
@@ -143,7 +142,7 @@ class LimitedStorage(Storage[LimitedStorageState]):
         ok = pair.b > 0
         new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         w = where(clear | new[:, None] | new[None], 0, state.w)
-        column = where(new, 1, -matmul(w, matmul(s, pair.y))) * divide(1, pair.b, ok)
+        column = where(new, 1, -times(w, times(s, pair.y))) * divide(1, pair.b, ok)
         w = where(new[None], column[:, None], w)
         b = where(new, where(ok, pair.b, 0), where(clear, 0, state.b))
         return LimitedStorageState(
@@ -151,7 +150,7 @@ class LimitedStorage(Storage[LimitedStorageState]):
         )
 
     def apply(self, state: LimitedStorageState, first: Callable[[Array], Array], v: Array) -> Array:
-        alpha = matmul(state.w, matmul(state.s, v))
+        alpha = times(state.w, times(state.s, v))
         q = first(v - matmul(alpha, state.y))
-        beta = matmul(state.b * alpha - matmul(state.y, q), state.w)
+        beta = times(state.w.T, state.b * alpha - times(state.y, q))
         return q + matmul(beta, state.s)

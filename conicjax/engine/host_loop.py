@@ -16,7 +16,7 @@ from conicjax.core.method import MatrixKind, Method, Point, Spare
 from conicjax.core.status import Status
 from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.engine import Engine, EngineState, is_claimed, is_running
-from conicjax.engine.loop import goes_on, make_engine, tell
+from conicjax.engine.loop import goes_on, make_engine
 from conicjax.engine.objective import Objective, Outputs, Signature
 from conicjax.engine.observers import View, is_observed, news, notify
 from conicjax.engine.options import Options
@@ -54,6 +54,12 @@ class Recipe(Module):
     def start(self, x0: PyTree) -> tuple[Engine, EngineState]:
         engine = self.engine()
         return engine, engine.init(self.layout.flatten(x0), self.signature.blank())
+
+
+def tell(
+    engine: Engine, state: EngineState, raw: Point, outputs: Outputs, matrix: Array | None = None
+) -> EngineState:
+    return engine.tell(state, raw, outputs, matrix)
 
 
 def _ask(engine: Engine, state: EngineState) -> tuple[Array, Spare | None]:

@@ -1,37 +1,28 @@
 """The loop: descend by turns of ask, evaluate and tell, and certify what they claim."""
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from conicjax.core.layout import Layout
-from conicjax.core.method import Method, Point
+from conicjax.core.method import Method
 from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.differences.engine import DifferenceEngine
 from conicjax.engine.engine import Engine, EngineState, is_claimed, is_descending
-from conicjax.engine.objective import Objective, Outputs
+from conicjax.engine.objective import Objective
 from conicjax.engine.observers import observe
 from conicjax.engine.options import Options
 from conicjax.engine.result import SolverState
 from conicjax.engine.review import review
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import Module, static
-from conicjax.jaxtools.tidy import tidily
 
 
 def make_engine(method: Method, options: Options, layout: Layout, value_dtype: DTypeLike) -> Engine:
     kind = DifferenceEngine if options.grad == "differences" else Engine
     return kind.build(method, options, layout, value_dtype)
-
-
-def tell(
-    engine: Engine, state: EngineState, raw: Point, outputs: Outputs, matrix: Array | None = None
-) -> EngineState:
-    """One function for every loop and every objective, so that they share its trace."""
-    return engine.tell(state, raw, outputs, matrix)
 
 
 def takes_turn(state: EngineState, until_step: Any, until_eval: Any) -> Array:
@@ -76,12 +67,10 @@ class Loop(Module):
         method = lax.stop_gradient(self.engine.method)
         return SolverState(engine=state, method=method, layout=self.engine.layout, cost=self.cost)
 
-    def turn(self, state: EngineState, call: Callable[..., EngineState] = tidily) -> EngineState:
-        """`call(tell, ...)` tells the engine. Pass `operator.call` to keep the derivatives."""
+    def turn(self, state: EngineState) -> EngineState:
         engine = self.engine
         found = self.objective.evaluate(engine.ask(state), engine.method.needs, engine.spare(state))
-        after = call(tell, engine, state, *found)
-        return observe(engine, self.options, state, after)
+        return observe(engine, self.options, state, engine.tell(state, *found))
 
     def review(self, state: EngineState) -> EngineState:
         """The state with its claim settled. It must hold one."""

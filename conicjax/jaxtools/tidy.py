@@ -2,29 +2,18 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
 from conicjax.jaxtools.jaxprs import TracedFunction
-from conicjax.jaxtools.once import trace_once
 from conicjax.jaxtools.program import Program, Step, Value
-from conicjax.jaxtools.tracing import setting
-
-T = TypeVar("T")
 
 # A `cond` copies what it passes on. Beyond this many numbers, that costs more than a loop does.
 WORTH_A_LOOP = 2048
-
-
-def tidily(function: Callable[..., T], *args: object) -> T:
-    """`function(*args)`, as its `Program`."""
-    if setting("disable_jit"):
-        return function(*args)
-    return replay(trace_once(function, *args), *args)
 
 
 def replay(traced: TracedFunction, *args: object) -> Any:

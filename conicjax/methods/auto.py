@@ -14,8 +14,9 @@ from conicjax.methods.second_order import levenberg_marquardt
 from conicjax.search.cubic import Cubic
 from conicjax.search.exact import Exact
 
-DENSE_UP_TO = 200
-DENSE_IF_DEAR_UP_TO = 1_200  # where the two matrices take 23 MB in float64
+# Two matrices are kept for so many variables: always, where the cost of f is unknown, and where f is
+# dear. At the last size they take 23 MB in float64.
+DENSE_UP_TO, DENSE_IF_UNKNOWN_UP_TO, DENSE_IF_DEAR_UP_TO = 32, 200, 1_200
 LARGE = 10_000  # beyond this, memory comes first
 # A Jacobian saves three quarters of the evaluations or more, but beyond this many variables its
 # factorisation takes longer than they would. That matters unless it takes only milliseconds.
@@ -23,9 +24,10 @@ JACOBIAN_UP_TO, BRIEF_FACTORISATION = 32, 2**22
 JACOBIAN_PASSES, JACOBIAN_ENTRIES = 128, 2**25  # the entries take 270 MB in float64
 
 
-def _storage(n: int, cost: float) -> Storage:
+def _storage(n: int, cost: float | None) -> Storage:
     """As much as takes no more than a few evaluations' time in each turn."""
-    if n <= DENSE_UP_TO or (n <= DENSE_IF_DEAR_UP_TO and n * n <= 8 * cost):
+    most, cost = (DENSE_IF_UNKNOWN_UP_TO, 0) if cost is None else (DENSE_UP_TO, cost)
+    if n <= most or (n <= DENSE_IF_DEAR_UP_TO and n * n <= 8 * cost):
         return DenseStorage()
     if n > LARGE:
         return LimitedStorage(memory=5)
@@ -35,7 +37,7 @@ def _storage(n: int, cost: float) -> Storage:
 class Auto(ProjectedDescent):
     """Its storage waits until the problem is known."""
 
-    cost: float = static(default=0.0)
+    cost: float | None = static(default=None)
     memory: int | None = static(default=None)  # pairs to keep, in place of its own choice
     conic: bool = static(default=False)
 
@@ -43,15 +45,20 @@ class Auto(ProjectedDescent):
         return self.replace(cost=cost)
 
     def for_residuals(self, m: int, n: int, passes: int) -> Method:
-        plain = self.curvature.initial is None and not (isinstance(self.search, Exact) or self.conic)
+        plain = self.curvature.initial is None and not (
+            isinstance(self.search, Exact) or self.conic
+        )
         pays = n <= JACOBIAN_UP_TO or (m + n) * n * n <= BRIEF_FACTORISATION
         if plain and pays and passes <= JACOBIAN_PASSES and m * n <= JACOBIAN_ENTRIES:
             return levenberg_marquardt().replace(name=self.name)
         return self
 
     def specialise(self, n: int, bounded: bool) -> Method:
-        storage = LimitedStorage(memory=self.memory) if self.memory else _storage(n, self.cost)
-        curvature: Any = self.curvature.replace(storage=storage)
+        curvature: Any = self.curvature
+        # A few pairs make up for the matrices only beside a learned diagonal.
+        cost = self.cost if curvature.diagonal or n > DENSE_IF_UNKNOWN_UP_TO else None
+        storage = LimitedStorage(memory=self.memory) if self.memory else _storage(n, cost)
+        curvature = curvature.replace(storage=storage)
         if self.conic:
             if bounded or curvature.initial is not None:
                 raise ValueError("auto(conic=True) takes neither bounds nor initial=.")

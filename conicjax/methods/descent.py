@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from conicjax.core.box import free_gradient
 from conicjax.core.linalg import sums
 from conicjax.core.method import Measured, Method, Point, Setting, StepInfo
 from conicjax.curvature.base import C, Curvature, Move, Proposal
@@ -74,8 +75,8 @@ class Descent(Method[DescentState[C, S]]):
         search, info = self.search.tell(state.search, point.f, slope, noise)
         finite, searching = jnp.isfinite(point.f), ~state.starting
         # Without the barrier, XLA would work these out again in each kernel that reads them.
-        flags = lax.optimization_barrier([searching & flag for flag in (*info, finite)])
-        accepted, failed, usable = flags
+        accepted, failed = lax.optimization_barrier([searching & flag for flag in info])
+        usable = searching & finite
         t = where(usable, state.search.t, 0)
         trial = select(usable, point, old)
         if not self.curvature.reads_rejected:
@@ -95,8 +96,9 @@ class Descent(Method[DescentState[C, S]]):
 
         def restart() -> tuple[C, Array, Line]:
             begun = self.curvature.begin(curvature, here, state.starting & state.afresh)
-            direction = self._steepest(begun, here, setting)
-            return begun, *restart_along(here, direction, drop, proposal.refine)
+            free = here._replace(g=free_gradient(setting.box, here.x, here.g))
+            direction = self.curvature.steepest(begun, free.g)
+            return begun, *restart_along(free, direction, drop, proposal.refine)
 
         direction = where(renew, proposal.direction, state.direction)
         curvature, direction, line = only_if(renew & afresh, restart, (curvature, direction, line))
@@ -122,9 +124,6 @@ class Descent(Method[DescentState[C, S]]):
 
     def _propose(self, curvature: C, point: Point, setting: Setting) -> Proposal:
         return self.curvature.propose(curvature, point)
-
-    def _steepest(self, curvature: C, point: Point, setting: Setting) -> Array:
-        return self.curvature.steepest(curvature, point.g)
 
     def inverse_hessian(self, state: DescentState[C, S], v: Array) -> Array | None:
         return self.curvature.apply_at(state.curvature, state.point.x, v)

@@ -6,7 +6,6 @@ curvature model steers the others, and learns from them only.
 
 from jax import Array
 
-from conicjax.core.box import free_gradient
 from conicjax.core.method import Point, Setting
 from conicjax.curvature.base import C, Move, Proposal
 from conicjax.jaxtools.module import where
@@ -40,9 +39,6 @@ class ProjectedDescent(Descent[C, S]):
         proposal = self.curvature.propose(curvature, point._replace(g=where(bound, 0, point.g)))
         direction = where(bound, steepest, proposal.direction)
         return proposal._replace(direction=where(box.blocks(point.x, direction), 0, direction))
-
-    def _steepest(self, curvature: C, point: Point, setting: Setting) -> Array:
-        return self.curvature.steepest(curvature, free_gradient(setting.box, point.x, point.g))
 
     @property
     def takes_bounds(self) -> bool:

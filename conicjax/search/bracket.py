@@ -91,9 +91,9 @@ class BracketSearch(Search[BracketState]):
         top = where(state.line.refine, 1 - margin, 0.9)
         inside = where(exists, jnp.clip(fraction, margin, top), where(finite, 0.5, 0.1))
         # A start that is far too short is left ever faster.
-        cap = where(state.line.refine, 1e3, GROWTH) * (
-            1 << jnp.minimum(state.trials, 30)
-        ).astype(low.t.dtype)
+        cap = where(state.line.refine, 1e3, GROWTH) * (1 << jnp.minimum(state.trials, 30)).astype(
+            low.t.dtype
+        )
         model = near.t + fraction * (far.t - near.t)
         least = where(state.line.refine & (state.trials % 4 < 3), 1.0, 2.0) * low.t
         ahead = exists & (fraction > 1)

@@ -25,9 +25,7 @@ def cubic_step(rise: Array, slope0: Array, slope1: Array) -> tuple[Array, Array]
     return divide(1, bottom, exists), exists
 
 
-def interpolate(
-    near: Trial, far: Trial, noise: Array
-) -> tuple[Array, Array]:
+def interpolate(near: Trial, far: Trial, noise: Array) -> tuple[Array, Array]:
     """The minimiser as a multiple of the way from `near` to `far`, and whether there is one.
 
     The model is a conic, or a cubic where no conic fits. Where the values are lost in rounding

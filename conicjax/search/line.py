@@ -36,8 +36,7 @@ def restart_along(
     of every variable by half of itself would, which is free of the units of f and x. From x = 0 it
     heads for f = 0, or else goes a unit length.
     """
-    g = where(direction == 0, 0, point.g)
-    leverage, stride = reductions([abs(point.x * g)], [lax.stop_gradient(abs(direction))])
+    leverage, stride = reductions([abs(point.x * point.g)], [lax.stop_gradient(abs(direction))])
     # The slope along −g is a square, which leaves the dtype's range long before g does.
     line = line_along(point, unit := divide(direction, stride), refine=refine)
     fall = where(fall > 0, fall, where(leverage > 0, leverage / 2, abs(point.f)))

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import conicjax as cj
@@ -59,3 +59,21 @@ def test_solving_again_from_a_success_gains_nothing(seed, spread):
     assert first.success
     assert_found(again, errors, fall)
     assert fall < 1e-13
+
+
+def decay_misfit(p, t, y):
+    return jnp.sum((p[0] * jnp.exp(p[1] * t) + p[2] - y) ** 2)
+
+
+@given(SEEDS, st.floats(-12, 6), st.floats(-4, -1), st.sampled_from([np.float32, np.float64]))
+def test_nor_does_it_however_far_f_fell(seed, power, log_noise, dtype):
+    """The fits start from ones, at up to 24 powers of ten above their least value."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 3, 30)
+    y = 2 * np.exp(rng.uniform(0.5, 2) * t) + 1 + 10**log_noise * rng.normal(size=30)
+    args = t.astype(dtype), (10**power * y).astype(dtype)
+    first = cj.minimize(decay_misfit, np.ones(3, dtype), args, loop="fused")
+    again = cj.minimize(decay_misfit, np.asarray(first.x), args, loop="fused")
+    assume(first.success)
+    # Each residual is known only to a few roundings of its datum.
+    rounding = 10 * np.finfo(dtype).eps * np.linalg.norm(args[1].astype(float))
+    assert np.sqrt(first.value) - np.sqrt(again.value) <= rounding + 1e-4 * np.sqrt(first.value)

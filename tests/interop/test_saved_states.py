@@ -1,4 +1,5 @@
 import functools
+import re
 
 import chex
 import jax
@@ -29,8 +30,11 @@ def test_states_survive_orbax_and_resume_to_the_same_iterates(tmp_path):
     chex.assert_trees_all_equal(run.advance(restored, STEPS), run.advance(run.start(), 2 * STEPS))
 
 
-def test_this_release_has_its_saved_states():
-    assert all((FOLDER / f"{cj.__version__}-{name}.npz").exists() for name in CASES)
+def test_every_release_has_its_saved_states():
+    changelog = (FOLDER.parents[2] / "CHANGELOG.md").read_text("utf-8")
+    releases = {"0.1.0", *re.findall(r"^## ([\d.]+)$", changelog, re.MULTILINE)}
+    assert cj.__version__ in releases or ".dev" in cj.__version__
+    assert all((FOLDER / f"{known}-{name}.npz").exists() for known in releases for name in CASES)
 
 
 def test_saved_states_are_never_overwritten(tmp_path):

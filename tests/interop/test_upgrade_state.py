@@ -1,4 +1,5 @@
 import functools
+import re
 
 import chex
 import jax
@@ -8,8 +9,8 @@ import optax
 import pytest
 
 import conicjax as cj
-from conicjax.curvature.diagonal import MEASURED_STEPS
 from conicjax.curvature.storage import LimitedStorage, LimitedStorageState
+from conicjax.engine.stopping import STALLED
 from tests.interop import saved_states as cases
 from tests.interop.loops import X0, rosen, step
 from tests.interop.saved_forms import in_every_form, load, nested, through_savez, upgraded
@@ -42,14 +43,29 @@ def like_of(name):
     return jax.eval_shape(cases.CASES[name])
 
 
-@pytest.mark.parametrize("name", ["bounds", "cyclic", "links"])
-def test_every_field_that_remains_keeps_its_value(name):
-    old = first_release(name)
+# What `auto` no longer keeps: of its search, of the conic takeover, and of its diagonal.
+DROPPED = re.compile(
+    r"search\.(line\.(t|resolution|refine)|(low|high)\.(f|slope)|fitted|settling)$"
+    r"|curvature\.(gauge\.|spare_)|first\.age$"
+)
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("name", ["bounds", "cyclic", "links", "wide"])
+def test_every_field_that_remains_keeps_its_value(name, release):
+    old = load(FOLDER / f"{release}-{name}.npz")
     new = by_key_path(in_every_form(old, like_of(name)))
     for key, array in old.items():
         parts = [RENAMED.get(part, part) for part in key.split(".")]
-        if not {"watch", "plateau"} & set(parts):
-            np.testing.assert_array_equal(new[".".join(parts)], array, err_msg=key)
+        key = ".".join(parts)
+        if {"watch", "plateau", "termination", "evidence"} & set(parts):
+            continue
+        if key not in new and not DROPPED.search(key):
+            key = re.sub(
+                r"(?<=search\.)line\.|(?<=curvature\.)inner\.|(?<=low)\.t|(?<=high)\.t", "", key
+            )
+        if key in new or not DROPPED.search(key):
+            np.testing.assert_array_equal(new[key], array, err_msg=key)
 
 
 @every_release("cyclic")
@@ -62,10 +78,7 @@ def test_a_bounded_solve_goes_on_with_its_history(file):
     solver = cj.Solver(rosen, max_steps=60, **cases.BOUNDED)
     state = upgraded(file, jax.eval_shape(solver.init, X0))
     assert not state.engine.inset.any()
-    start, travel = state.engine.termination[:2]
-    np.testing.assert_array_equal(start, np.minimum(X0, 0.9))
-    assert np.all(abs(state.engine.summary.best.x - start) <= travel)
-    assert np.all(travel <= abs(state.engine.summary.history.x[: STEPS + 1] - start).max(0) + 1e-15)
+    np.testing.assert_array_equal(state.engine.termination.start, np.minimum(X0, 0.9))
 
     result = solver.result(solver.run(state))
     assert result.success
@@ -81,13 +94,6 @@ def test_a_chain_of_links_goes_on(file):
     for _ in range(80):
         params, state = advance(params, state)
     np.testing.assert_allclose(params, 1, atol=1e-6)
-
-
-def test_only_a_diagonal_that_has_seen_no_step_is_measured():
-    old = first_release("links")
-    learned = cj.upgrade_state(old, like_of("links"))
-    young = cj.upgrade_state(old | {"1.0.method.drop": np.zeros(())}, like_of("links"))
-    assert [optax.tree.get(state, "age") for state in (learned, young)] == [MEASURED_STEPS, 0]
 
 
 @every_release("plateau")
@@ -119,7 +125,7 @@ def test_only_the_lanes_in_a_plateaus_probe_return_to_the_best_point():
     expected = np.where(probing[:, None], old["engine.tally.best.x"], old["engine.method.point.x"])
     np.testing.assert_array_equal(new.method.point.x, expected)
     assert (np.asarray(new.differences.estimate.variable) == 2).tolist() == [False, True, True]
-    assert new.differences.noise_check.held.tolist() == [0, 0, cj.Status.PRECISION_LIMIT]
+    assert new.differences.noise_check.held.tolist() == [0, 0, STALLED]
 
 
 @every_release("wide")
@@ -140,7 +146,7 @@ def test_the_pairs_arrive_in_a_larger_storage(rows, slots, lanes):
     state = cj.upgrade_state([np.broadcast_to(a, lanes + a.shape) for a in old.values()], like)
 
     new = jax.tree.map(lambda a: np.asarray(a)[(-1,) * len(lanes)], state)
-    storage, arrived = new.method.curvature.inner.storage, new.engine.method.curvature.inner.pairs
+    storage, arrived = new.method.curvature.storage, new.engine.method.curvature.pairs
     assert arrived[0].shape == (slots, 300)
 
     @functools.partial(jax.jit, static_argnums=0)

@@ -11,7 +11,7 @@ import conicjax as cj
 from conicjax.core.method import Point
 from conicjax.curvature.base import Move
 from conicjax.curvature.corrections import corrected_pair, value_factor
-from conicjax.curvature.diagonal import MEASURED_STEPS, Diagonal, guess_diagonal, learn_diagonal
+from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
 from conicjax.curvature.storage import DenseStorage, LimitedStorage, SecantPair
 
 seeds = st.integers(0, 2**31)
@@ -68,29 +68,27 @@ def test_on_a_quadratic_a_corrected_pair_is_conjugate_and_still_a_secant(seed):
 
 def test_the_first_diagonal_follows_units_but_not_chance():
     units = 2.0 ** np.array([-20, 0, 20])
-    np.testing.assert_allclose(guess_diagonal(3 * units, 5 / units).d, units**2)
+    np.testing.assert_allclose(guess_diagonal(3 * units, 5 / units), units**2)
     x, g = np.random.default_rng(0).normal(size=(2, 1000))
-    np.testing.assert_array_equal(guess_diagonal(x, g).d, 1)
+    np.testing.assert_array_equal(guess_diagonal(x, g), 1)
 
 
 @pytest.mark.parametrize("wary", [False, True])
 def test_the_diagonal_learns_a_separable_hessian(wary):
     rng, hessian = np.random.default_rng(0), np.geomspace(1, 1e4, 20)
-    diagonal = guess_diagonal(jnp.ones(20), jnp.ones(20))
+    diagonal = Diagonal(jnp.ones(20), jnp.ones(()))
     for _ in range(60):
         s = rng.normal(size=20) / np.sqrt(hessian)
-        diagonal = learn_diagonal(diagonal, SecantPair(s, hessian * s, s @ (hessian * s)), s, wary)
+        diagonal = learn_diagonal(diagonal, SecantPair(s, hessian * s, s @ (hessian * s)), wary)
     np.testing.assert_allclose(diagonal.d * hessian, 1, rtol=0.01)
 
 
 def test_a_diagonal_that_is_only_noise_is_flattened():
     rng = np.random.default_rng(0)
-    diagonal = Diagonal(
-        jnp.exp(0.2 * rng.normal(size=500)), jnp.zeros(()), jnp.float64(MEASURED_STEPS)
-    )
+    diagonal = Diagonal(jnp.exp(0.2 * rng.normal(size=500)), jnp.zeros(()))
     for s in rng.normal(size=(10, 500)):
         y = 2.5 * s - np.roll(s, 1) - np.roll(s, -1)
-        diagonal = learn_diagonal(diagonal, SecantPair(s, y, s @ y), s, wary=True)
+        diagonal = learn_diagonal(diagonal, SecantPair(s, y, s @ y), wary=True)
     assert np.std(np.log(diagonal.d)) < 0.03
 
 
@@ -111,12 +109,24 @@ def test_a_conic_is_recognised(strength):
     for seed in range(9):
         problem = cj.problems.random_conic(10, strength=strength, seed=seed)
         result = cj.minimize(
-            problem.fun, problem.x0, problem.args, gtol=0.0, history=True, max_steps=300
+            problem.fun,
+            problem.x0,
+            problem.args,
+            cj.auto(conic=True),
+            gtol=0.0,
+            history=True,
+            max_steps=300,
         )
         error = np.linalg.norm(result.history.x - problem.minimiser, axis=1)
         assert result.success
         counts.append(result.history.num_evals[np.argmax(error < 1e-6 * error[0])])
     assert np.median(counts) <= (20 if strength < 1 else 35)
+
+
+@pytest.mark.parametrize(("initial", "bounds"), [(2.0, None), (None, (0, 1))])
+def test_the_conic_takeover_refuses_what_it_cannot_heed(initial, bounds):
+    with pytest.raises(ValueError, match="neither bounds nor initial"):
+        cj.minimize(jnp.sum, np.ones(2), method=cj.auto(initial=initial, conic=True), bounds=bounds)
 
 
 def test_memory_is_linear_in_the_size_of_a_large_problem():
@@ -153,7 +163,8 @@ def test_storage_is_weighed_against_the_cost_of_the_objective():
     def simulate(x):
         return jnp.sum(jax.lax.scan(lambda v, _: (jnp.tanh(v), None), x, length=50)[0])
 
-    assert numbers_kept(lambda x: jnp.sum(x**4), 500) < 30 * 500
+    assert all(numbers_kept(lambda x: jnp.sum(x**4), n) < 30 * n for n in (100, 500))
+    assert numbers_kept(lambda x: jnp.sum(x**4), 30) > 2 * 30**2
     assert min(numbers_kept(fit, 500), numbers_kept(simulate, 500)) > 2 * 500**2
     assert 160 * 5000 < numbers_kept(fit, 5000) < 170 * 5000
     assert numbers_kept(fit, 20_000) < 20 * 20_000

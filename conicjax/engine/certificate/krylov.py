@@ -6,7 +6,7 @@ The gain that they find is a lower bound, and they can miss slight negative curv
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from conicjax.core.linalg import divide, norm, sums
 from conicjax.engine.certificate.claim import Claim, Oracle
@@ -22,7 +22,7 @@ MIX = 0.03  # an arbitrary vector's weight in the first residual, so that no sym
 
 
 class _Scales(NamedTuple):
-    roots: Array  # √|Hᵢᵢ|
+    roots: Array  # √|Hᵢᵢ|, or the variable's unit while no product has shown that
     signs: Array  # of Hᵢᵢ, as the last product showed them where no coupling outweighs it
     count: Array
     evals: Array
@@ -31,11 +31,17 @@ class _Scales(NamedTuple):
     def going(self) -> Array:
         return self.count < 2 * SCALINGS
 
+    @property
+    def diagonal(self) -> Array:
+        return self.signs.astype(self.roots.dtype) * self.roots**2
+
 
 class _Iterate(NamedTuple):
+    """The residual starts from g/size + roots · disturbance, and chooses the directions."""
+
     s: Array
-    residual: Array  # of the disturbed system, which chooses the directions
-    slopes: Array  # the model's gradient at the end of the step
+    residual: Array
+    size: Array
     step: Array
     gain: Array
     escape: Array  # as a multiple of s
@@ -51,26 +57,25 @@ class _Iterate(NamedTuple):
 def measure(claim: Claim, oracle: Oracle, rounds: Array) -> Model:
     def rescale(scales: _Scales) -> _Scales:
         v, unknown = oracle.call(_arbitrary_direction, claim, scales)
-        return oracle.call(
-            _rescale, claim, scales, *product(claim, oracle, v, unknown, scales.evals)
-        )
+        found = product(claim, oracle, v, unknown, scales.evals)
+        return oracle.call(_rescale, claim, scales, *found)
 
     def advance(last: _Iterate) -> _Iterate:
-        found = product(claim, oracle, oracle.call(_in_x, claim, last.s), diagonal, last.evals)
-        return oracle.call(_advance, claim, scales.roots, scale, last, *found)
+        found = product(claim, oracle, *oracle.call(_in_x, claim, scales, last.s), last.evals)
+        return oracle.call(_advance, claim, scales, scale, last, *found)
 
     scales = oracle.run(rescale, oracle.call(_first_scales, claim), claim.room)
-    first, diagonal, scale = oracle.call(_first_iterate, claim, scales, rounds)
-    return oracle.call(_model, claim, oracle.run(advance, first, claim.room), diagonal, scale)
+    first, scale = oracle.call(_first_iterate, claim, scales, rounds)
+    return oracle.call(_model, claim, scales, scale, oracle.run(advance, first, claim.room))
 
 
-def _in_x(claim: Claim, s: Array) -> Array:
-    return claim.unit * s
+def _in_x(claim: Claim, scales: _Scales, s: Array) -> tuple[Array, Array]:
+    return claim.unit * s, scales.diagonal
 
 
 def _first_scales(claim: Claim) -> _Scales:
     none = jnp.zeros((), jnp.int32)
-    return _Scales(claim.unit, jnp.zeros_like(claim.unit), none, none)
+    return _Scales(claim.unit, jnp.zeros_like(claim.unit, jnp.int8), none, none)
 
 
 def _signs(like: Array, seed: Array) -> Array:
@@ -89,17 +94,20 @@ def _rescale(claim: Claim, scales: _Scales, image: Array, evals: Array) -> _Scal
     weight = 1 / jnp.maximum(scales.count - SCALINGS + 2, 1).astype(ratio.dtype)
     averaged = jnp.sqrt(1 - weight + weight * jnp.minimum(ratio, 1 / claim.eps) ** 2)
     roots = scales.roots * where(ratio > 0, jnp.sqrt(where(weight < 1, averaged, ratio)), 1)
-    return _Scales(roots, signs, scales.count + 1, evals)
+    return _Scales(roots, signs.astype(jnp.int8), scales.count + 1, evals)
 
 
-def _first_iterate(claim: Claim, scales: _Scales, rounds: Array) -> tuple[_Iterate, Array, Array]:
+def _disturbance(scales: _Scales) -> Array:
+    return MIX / scales.roots.size**0.5 * hashed_vector(scales.roots, scales.count)
+
+
+def _first_iterate(claim: Claim, scales: _Scales, rounds: Array) -> tuple[_Iterate, Array]:
     g, zero = divide(claim.g, scales.roots), jnp.zeros_like(claim.height)
-    residual = divide(g, norm(g)) + MIX / g.size**0.5 * hashed_vector(g, scales.count)
-    diagonal = scales.signs * scales.roots**2
+    residual = divide(g, size := norm(g)) + _disturbance(scales)
     first = _Iterate(
         s=-divide(residual, scales.roots),
         residual=scales.roots * residual,
-        slopes=claim.g,
+        size=size,
         step=jnp.zeros_like(g),
         gain=zero,
         escape=zero,
@@ -107,15 +115,20 @@ def _first_iterate(claim: Claim, scales: _Scales, rounds: Array) -> tuple[_Itera
         left=jnp.minimum(ITERATIONS * (rounds + 1), MOST_ITERATIONS),
         evals=scales.evals,
     )
-    return first, diagonal, claim.scale(diagonal)
+    return first, claim.scale(scales.diagonal)
 
 
 def _advance(
-    claim: Claim, roots: Array, scale: Array, last: _Iterate, image: Array, evals: Array
+    claim: Claim, scales: _Scales, scale: Array, last: _Iterate, image: Array, evals: Array
 ) -> _Iterate:
     """One iteration. They end at the first direction without positive curvature (Steihaug)."""
-    s, y = last.s, scaled_image(claim, image)
-    b, span, slope, along = sums(s * y, (roots * s) ** 2, s * last.slopes, s * last.residual)
+    # Without the barrier, XLA would keep in memory each vector below that the loop does not change.
+    scales, last = lax.optimization_barrier((scales, last))
+    s, y, roots = last.s, scaled_image(claim, image), scales.roots
+    b, span, along, disturbed = sums(
+        s * y, (roots * s) ** 2, s * last.residual, s * roots * _disturbance(scales)
+    )
+    slope = last.size * (along - disturbed)
     sign, factor = normaliser(claim, b, span)
     newton = newtons_length(claim, factor * slope, sign, factor * factor * span, scale)
     escape = where(sign < 0, escape_length(claim, slope, factor * factor * span, scale), 0)
@@ -127,7 +140,7 @@ def _advance(
     return _Iterate(
         s=where(convex, following, s),
         residual=residual,
-        slopes=last.slopes + newton * factor * y,
+        size=last.size,
         step=last.step + newton * factor * s,
         gain=last.gain - newton * factor * slope / 2,
         escape=escape * factor,
@@ -137,13 +150,13 @@ def _advance(
     )
 
 
-def _model(claim: Claim, last: _Iterate, diagonal: Array, scale: Array) -> Model:
+def _model(claim: Claim, scales: _Scales, scale: Array, last: _Iterate) -> Model:
     return Model(
         newton=claim.unit * last.step,
         gain=last.gain,
         escape=claim.unit * last.escape * last.s,
         escape_gain=last.escape_gain,
-        diagonal=diagonal,
+        diagonal=scales.diagonal,
         scale=scale,
         factor=None,
         evals=last.evals,

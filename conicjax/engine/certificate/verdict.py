@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from conicjax.core.linalg import matmul, outer
 from conicjax.core.method import Measured, Point
@@ -52,6 +52,8 @@ def _doubts(claim: Claim, model: Model, last_gain: Array) -> Doubts:
     # What a few conjugate gradients leave, the method would take long over.
     power = 1.5 if model.factor is None else 2
     negligible = 10 * tolerance(claim.eps) ** power * claim.height + claim.rounding(model.scale)
+    # The barrier lets XLA free the measurement's vectors before it makes those of the trials.
+    claim, model = lax.optimization_barrier((claim, model))
     return Doubts(
         newton=~(model.gain <= negligible),
         new_gain=model.gain < last_gain / 4,
