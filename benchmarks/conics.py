@@ -5,6 +5,7 @@ Run `python -m benchmarks.conics`. The objective counts its own calls, so no sol
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,8 @@ from benchmarks.counts import ratio
 from conicjax.problems import Problem, random_conic
 
 STRENGTHS = (0.9, 0.99, 10.0, 100.0)
-METHODS = ("auto", "conic_bfgs", "vson", "conic_cg", "bfgs")
+METHODS: dict[str, Any] = {"auto(conic=True)": cj.auto(conic=True)}
+METHODS |= {name: name for name in ("auto", "conic_bfgs", "vson", "conic_cg", "bfgs")}
 ERROR = 1e-6
 BUDGET = 1000
 
@@ -43,7 +45,7 @@ def solvers(counter: Counter) -> dict[str, Callable[[np.ndarray], object]]:
     def fun(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.pure_callback(counter, (jax.ShapeDtypeStruct((), x.dtype), x), x)
 
-    def ours(method: str) -> Callable[[np.ndarray], object]:
+    def ours(method: Any) -> Callable[[np.ndarray], object]:
         options = {"grad": True, "gtol": 0.0, "max_evals": BUDGET}
         return lambda x0: cj.minimize(fun, x0, (), method, **options).x.block_until_ready()
 
@@ -52,7 +54,7 @@ def solvers(counter: Counter) -> dict[str, Callable[[np.ndarray], object]]:
         with np.errstate(all="ignore"):
             return scipy.optimize.minimize(counter, x0, jac=True, method="BFGS", options=options)
 
-    return {name: ours(name) for name in METHODS} | {"SciPy BFGS": peer}
+    return {name: ours(method) for name, method in METHODS.items()} | {"SciPy BFGS": peer}
 
 
 def main() -> None:

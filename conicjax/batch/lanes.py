@@ -141,9 +141,15 @@ def _advance_in_turn(
         spent = state.summary.num_evals - carry.states.summary.num_evals
         return carry._replace(states=state), taken + spent
 
-    lane = jax.tree.map(lambda a: a[0], carry[:2])
-    alone, taken = lax.while_loop(goes_on, one_round, (Carry(*lane, *carry[2:]), jnp.int32(0)))
-    return Carry(*jax.tree.map(lambda a: a[None], alone[:2]), *alone[2:]), taken
+    def with_lane(change: Callable[[Array], Array], carry: Carry) -> Carry:
+        return carry._replace(
+            places=change(carry.places), states=jax.tree.map(change, carry.states)
+        )
+
+    alone, taken = lax.while_loop(
+        goes_on, one_round, (with_lane(lambda a: a[0], carry), jnp.int32(0))
+    )
+    return with_lane(lambda a: a[None], alone), taken
 
 
 def _at(rows: Array, place: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The conic takeover of `auto(conic=True)`: on a conic, run a quadratic model in the collinear variables.
+"""`auto(conic=True)`: on a conic, run a quadratic model in the collinear variables.
 
 A search with two trials gives two gauge ratios on one line. If they lie on an affine gauge, the
 three gradients give the horizon a, and f is a quadratic in w = S/(1 − a·S), with S = x − origin.

@@ -119,7 +119,7 @@ class Stopping(Module):
 
     def read(self, old: Point, new: Point, setting: Setting) -> Reading:
         x, g = new.x, abs(free_gradient(setting.box, new.x, new.g))
-        flaws, slopes, huge, *sizes = sums(
+        flaws, slopes, huge, steepness, leverage, tried = sums(
             count(~(jnp.isfinite(x) & jnp.isfinite(new.g)), x),
             count(self.is_steep(new, setting), x),
             count(abs(x) > float(jnp.finfo(x.dtype).max) ** X_EDGE, x),
@@ -128,7 +128,7 @@ class Stopping(Module):
             abs(old.g * (x - old.x)),
         )
         finite = (flaws == 0) & jnp.isfinite(new.f)
-        return Reading(finite, finite & (slopes == 0), *sizes, huge > 0)
+        return Reading(finite, finite & (slopes == 0), steepness, leverage, tried, huge > 0)
 
     def judge(
         self, state: TerminationState, turn: Turn, setting: Setting

@@ -65,9 +65,8 @@ class Program:
     outputs: list[Value]
 
     @classmethod
-    def of(cls, jaxpr: Any, for_vmap: bool = False) -> "Program":
-        """`for_vmap` leaves the calls closed that have a rule of their own for `vmap`."""
-        inputs, reader = list(map(_blank, unwrapped(jaxpr).invars)), _Reader(for_vmap)
+    def of(cls, jaxpr: Any) -> "Program":
+        inputs, reader = list(map(_blank, unwrapped(jaxpr).invars)), _Reader()
         outputs = reader.read(jaxpr, inputs)
         return cls(inputs, reader.steps, outputs).keeping(range(len(outputs)))
 
@@ -99,8 +98,7 @@ def _blank(variable: Any) -> Value:
 
 
 class _Reader:
-    def __init__(self, for_vmap: bool) -> None:
-        self._for_vmap = for_vmap
+    def __init__(self) -> None:
         self.steps: list[Step] = []
         self._results: dict[object, list[Value]] = {}
         self._scalars: dict[object, Value] = {}
@@ -128,7 +126,7 @@ class _Reader:
 
     def _apply(self, equation: "JaxprEqn", inputs: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS and not (self._for_vmap and name == "custom_vmap_call"):
+        if name in _CALLS:
             return self.read(params[_CALLS[name]], inputs)
         if name == "stop_gradient":
             return inputs
@@ -147,6 +145,6 @@ class _Reader:
             outputs = self._results[key] = list(map(_blank, equation.outvars))
             held = [params[body] for body in _BODIES.get(name, ())]
             held = held[0] if name == "cond" else held
-            bodies = [Program.of(body, self._for_vmap) for body in held]
+            bodies = list(map(Program.of, held))
             self.steps.append(Step(equation.primitive, params, inputs, outputs, bodies))
         return outputs

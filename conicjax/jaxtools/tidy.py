@@ -19,7 +19,7 @@ WORTH_A_LOOP = 2048
 def replay(traced: TracedFunction, *args: object) -> Any:
     if traced.calls_host or not all(kind.sharding.mesh.empty for kind in traced.input_types):
         return traced(*args)
-    program = Program.of(traced.jaxpr, for_vmap=True)
+    program = Program.of(traced.jaxpr)
     return traced.out_tree.unflatten(_Replay()(program, *traced.consts, *jax.tree.leaves(args)))
 
 

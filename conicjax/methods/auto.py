@@ -14,8 +14,8 @@ from conicjax.methods.second_order import levenberg_marquardt
 from conicjax.search.cubic import Cubic
 from conicjax.search.exact import Exact
 
-# Two matrices are kept for so many variables: always, where the cost of f is unknown, and where f is
-# dear. At the last size they take 23 MB in float64.
+# Two matrices are kept for so many variables: always, where the cost of f is unknown, and where f
+# is dear. At the last size they take 23 MB in float64.
 DENSE_UP_TO, DENSE_IF_UNKNOWN_UP_TO, DENSE_IF_DEAR_UP_TO = 32, 200, 1_200
 LARGE = 10_000  # beyond this, memory comes first
 # A Jacobian saves three quarters of the evaluations or more, but beyond this many variables its

@@ -14,11 +14,15 @@ from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.jaxprs import all_equations, trace
 from conicjax.jaxtools.light.function import Light
 from conicjax.jaxtools.once import trace_once
-from conicjax.jaxtools.tidy import tidily
+from conicjax.jaxtools.tidy import replay
 
 pytestmark = pytest.mark.every_jax
 
 MATRIX = np.cos(np.arange(12.0)).reshape(3, 4)
+
+
+def tidily(function, *args):
+    return replay(trace(function, *args), *args)
 
 
 def whole(v):
@@ -80,9 +84,9 @@ JITTED = {function: jax.jit(function) for function in FUNCTIONS}
 LIGHT = {function: Light(function) for function in FUNCTIONS}
 
 
-def inputs(seed, lanes):
+def inputs(seed):
     rng = np.random.default_rng(seed)
-    return rng.normal(size=(lanes, 4)), rng.integers(-6, 7, lanes, np.int32)
+    return rng.normal(size=4), rng.integers(-6, 7, dtype=np.int32)
 
 
 def assert_same(found, expected):
@@ -91,25 +95,18 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
-@given(seed=st.integers(0, 2**31), lanes=st.integers(1, 5))
-def test_numpy_agrees_with_jax_alone_and_in_lanes(function, seed, lanes):
-    v, k = inputs(seed, lanes)
-    light = LIGHT[function].prepare(v[0], k[0])
+@given(seed=st.integers(0, 2**31))
+def test_numpy_agrees_with_jax(function, seed):
+    v, k = inputs(seed)
+    light = LIGHT[function].prepare(v, k)
     assert light.uses_numpy
-    together = light.over_lanes(v.T, k)
-    for lane in range(lanes):
-        expected = JITTED[function](v[lane], k[lane])
-        assert_same(light(v[lane], k[lane]), expected)
-        own = jax.tree.map(lambda a, i=lane: np.atleast_1d(a).take(i, -1, mode="clip"), together)
-        assert_same(own, expected)
+    assert_same(light(v, k), JITTED[function](v, k))
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
-def test_the_tidied_form_agrees_alone_and_under_vmap(function):
-    v, k = inputs(0, 8)
-    alone = jax.jit(lambda v, k: tidily(function, v, k, alone=True))
-    assert_same(alone(v[0], k[0]), JITTED[function](v[0], k[0]))
-    assert_same(jax.vmap(alone)(v, k), jax.vmap(JITTED[function])(v, k))
+def test_the_tidied_form_agrees(function):
+    v, k = inputs(0)
+    assert_same(jax.jit(lambda v, k: tidily(function, v, k))(v, k), JITTED[function](v, k))
 
 
 def test_a_large_branch_becomes_a_loop_that_reads_the_old_values():
@@ -121,8 +118,7 @@ def test_a_large_branch_becomes_a_loop_that_reads_the_old_values():
     names = {step.primitive.name for step in all_equations(trace(tidied, True, a, b).jaxpr.eqns)}
     assert "while" in names and "cond" not in names
     assert_same(tidied(True, a, b), (a + b, a))
-    found = jax.vmap(tidied, (0, None, None))(np.array([False, True]), a, b)
-    assert_same(found, (np.stack([a, a + b]), np.stack([b, a])))
+    assert_same(tidied(False, a, b), (a, b))
 
 
 def crossed(v):

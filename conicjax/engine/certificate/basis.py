@@ -122,7 +122,8 @@ def _escape(claim: Claim, basis: _Basis, scale: Array) -> tuple[Array, Array]:
     vector = _lowest_eigenvector(matrix)
     b = dot(vector, times(matrix, vector))
     s = weights * vector * where(b < 0, lax.rsqrt(abs(b)), 0)
-    length = escape_length(claim, *sums(s * claim.g, s * s * diagonal), scale)
+    slope, span = sums(s * claim.g, s * s * diagonal)
+    length = escape_length(claim, slope, span, scale)
     return claim.unit * length * s, where(b < 0, length * length / 2, 0)
 
 

@@ -24,12 +24,12 @@ MIX = 0.03  # an arbitrary vector's weight in the first residual, so that no sym
 class _Scales(NamedTuple):
     roots: Array  # √|Hᵢᵢ|, or the variable's unit while no product has shown that
     signs: Array  # of Hᵢᵢ, as the last product showed them where no coupling outweighs it
-    count: Array
+    taken: Array
     evals: Array
 
     @property
     def going(self) -> Array:
-        return self.count < 2 * SCALINGS
+        return self.taken < 2 * SCALINGS
 
     @property
     def diagonal(self) -> Array:
@@ -61,7 +61,8 @@ def measure(claim: Claim, oracle: Oracle, rounds: Array) -> Model:
         return oracle.call(_rescale, claim, scales, *found)
 
     def advance(last: _Iterate) -> _Iterate:
-        found = product(claim, oracle, *oracle.call(_in_x, claim, scales, last.s), last.evals)
+        v, diagonal = oracle.call(_in_x, claim, scales, last.s)
+        found = product(claim, oracle, v, diagonal, last.evals)
         return oracle.call(_advance, claim, scales, scale, last, *found)
 
     scales = oracle.run(rescale, oracle.call(_first_scales, claim), claim.room)
@@ -83,22 +84,22 @@ def _signs(like: Array, seed: Array) -> Array:
 
 
 def _arbitrary_direction(claim: Claim, scales: _Scales) -> tuple[Array, Array]:
-    v = divide(claim.unit, scales.roots) * _signs(claim.unit, scales.count)
+    v = divide(claim.unit, scales.roots) * _signs(claim.unit, scales.taken)
     return v, jnp.zeros_like(v)
 
 
 def _rescale(claim: Claim, scales: _Scales, image: Array, evals: Array) -> _Scales:
     """Equilibration from products alone: the rows of H/(roots rootsᵀ) tend to a length of 1."""
     y = scaled_image(claim, image)
-    ratio, signs = abs(divide(y, scales.roots)), jnp.sign(y) * _signs(y, scales.count)
-    weight = 1 / jnp.maximum(scales.count - SCALINGS + 2, 1).astype(ratio.dtype)
+    ratio, signs = abs(divide(y, scales.roots)), jnp.sign(y) * _signs(y, scales.taken)
+    weight = 1 / jnp.maximum(scales.taken - SCALINGS + 2, 1).astype(ratio.dtype)
     averaged = jnp.sqrt(1 - weight + weight * jnp.minimum(ratio, 1 / claim.eps) ** 2)
     roots = scales.roots * where(ratio > 0, jnp.sqrt(where(weight < 1, averaged, ratio)), 1)
-    return _Scales(roots, signs.astype(jnp.int8), scales.count + 1, evals)
+    return _Scales(roots, signs.astype(jnp.int8), scales.taken + 1, evals)
 
 
 def _disturbance(scales: _Scales) -> Array:
-    return MIX / scales.roots.size**0.5 * hashed_vector(scales.roots, scales.count)
+    return MIX / scales.roots.size**0.5 * hashed_vector(scales.roots, scales.taken)
 
 
 def _first_iterate(claim: Claim, scales: _Scales, rounds: Array) -> tuple[_Iterate, Array]:

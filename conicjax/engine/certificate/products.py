@@ -65,7 +65,7 @@ def _first_difference(claim: Claim, v: Array, evals: Array) -> _Difference:
 def _take_difference(
     claim: Claim, work: _Difference, v: Array, diagonal: Array, raw: Point, evals: Array
 ) -> _Difference:
-    """Lengthen a difference whose s·y is below its error; shorten one over which f is no parabola."""
+    """Lengthen a difference whose s·y is near its error, and shorten one if f is no parabola."""
     (x, f, g), probe = claim.point, claim.read(raw).screened()
     finite = jnp.isfinite(probe.f)
     s, y = probe.x - x, where(finite & (claim.unit > 0), probe.g - g, 0)

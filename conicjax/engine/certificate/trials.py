@@ -39,7 +39,7 @@ class Trials(NamedTuple):
     level: Array  # the longest t on this ray at which f was level
     higher: Array  # the shortest at which it was higher
     first_rise: Array
-    count: Array
+    taken: Array  # on this ray
     x: Array  # the last trial
     outcome: Array
     evals: Array
@@ -84,7 +84,7 @@ def _begin(claim: Claim, model: Model, doubts: Doubts) -> Trials:
         level=zero,
         higher=zero,
         first_rise=zero,
-        count=none,
+        taken=none,
         x=claim.point.x,
         outcome=none + NOTHING,
         evals=model.evals,
@@ -132,17 +132,18 @@ def _judge(
     lower = rise < -where(newton, where(t < 1, least, claim.setting.noise(f)), doubts.noise)
     lower |= borne_out & ~higher & doubts.new_gain & (rise <= claim.fall)
     lower = where(ray == ZERO, (rise <= 0) & (abs(trial.f) <= SMALL * abs(f)), lower)
-    # If the slope bears the step out and f does not, f is noisy. A large misfit is a wrong gradient.
+    # If the slope bears the step out and f does not, f is noisy, unless the gain is so large that
+    # the gradient must be wrong.
     most = SMALL / 10 * claim.height + claim.eps**0.5 * model.scale
     noisy = borne_out & (t == 1) & (model.gain <= most)
 
     # A way back ends once f is level all the way, or higher after a quarter of it, as in a bowl.
-    level, first = where(higher, trials.level, t), trials.count == 0
+    level, first = where(higher, trials.level, t), trials.taken == 0
     first_rise = where(first, rise, trials.first_rise)
     promise = where(newton, t * model.gain, t * t * model.escape_gain) / SHORTENING
     hopeless = ~higher | noisy | (promise <= where(newton, least, doubts.noise)) | (ray == ZERO)
     ended = where(back, (level == 1) | ((level == 0) & ~first), hopeless)
-    ended |= trials.count + 1 >= MOST_TRIALS
+    ended |= trials.taken + 1 >= MOST_TRIALS
     # It is a plateau if f was level and then rose faster than a quartic, or never rose.
     steep = (sized > 0) & (first_rise > SHORTENING**4 * doubts.noise)
     plateau = back & (level > 0) & (steep | ((level == 1) & (lapsed > 0)))
@@ -156,7 +157,7 @@ def _judge(
         level=where(ended, 0, level),
         higher=shortest,
         first_rise=first_rise,
-        count=where(ended, 0, trials.count + 1),
+        taken=where(ended, 0, trials.taken + 1),
         x=trial.x,
         outcome=jnp.maximum(outcome, trials.outcome),
         evals=trials.evals + evals,

@@ -25,7 +25,7 @@ from conicjax.engine.certificate.trials import (
 from conicjax.engine.stopping import tolerance
 from conicjax.jaxtools.module import where
 
-# Up to this many variables all of the curvature is measured, in 2n² numbers and about 8n³ operations.
+# Up to this many variables all of the curvature is measured, in 2n² numbers and O(n³) time.
 COMPLETE_UP_TO = 256
 
 

@@ -1,8 +1,8 @@
 """The engine for `grad="differences"`: every probe is a turn of its own.
 
 The method hears of a point once its gradient is complete. An ending is held back until the noise
-in f has been measured, and goes to the certificate only if it rests on central differences that suit
-that noise.
+in f has been measured, and goes to the certificate only if it rests on central differences that
+suit that noise.
 """
 
 import functools
@@ -276,7 +276,7 @@ class DifferenceEngine(Engine[M]):
         return x + span * ((own.noise_check.taken + 1).astype(x.dtype) / SAMPLES)
 
     def _conclude(self, state: DifferenceEngineState[M]) -> tuple[DifferenceEngineState[M], Array]:
-        """Go on with better differences, or meet gtol, or give the claim that needs a certificate."""
+        """Go on with better differences, or meet gtol, or give the claim to be certified."""
         own, summary = state.differences, state.summary
         best, held = own.best, own.noise_check.held
         noise = 3 * noise_level(own.noise_check.rises)

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 
 from conicjax.jaxtools.interruptible import Interruptible
 from conicjax.jaxtools.jaxprs import TracedFunction
-from conicjax.jaxtools.light.interpreter import Interpreter, LanesInterpreter, NoRuleError, Runner
+from conicjax.jaxtools.light.interpreter import NoRuleError, Runner, prepare
 from conicjax.jaxtools.once import once_per_type, trace_once
 from conicjax.jaxtools.program import Program
 from conicjax.jaxtools.tidy import replay
@@ -46,11 +46,7 @@ class LightFunction(Generic[R]):
 
     @property
     def uses_numpy(self) -> bool:
-        return self.seconds_for_numbers <= LONGEST and self._alone is not None
-
-    @property
-    def takes_lanes(self) -> bool:
-        return self._in_lanes is not None
+        return self.seconds_for_numbers <= LONGEST and self._runner is not None
 
     @property
     def overhead(self) -> float:
@@ -60,20 +56,12 @@ class LightFunction(Generic[R]):
     def __call__(self, *args: object) -> R:
         if not self.uses_numpy:
             return self.compiled(*args)
-        assert self._alone is not None
-        return self._run(self._alone, self._constants, args)
-
-    def over_lanes(self, *args: object) -> R:
-        """The call for arguments with a last axis of lanes, as `operations` describes it."""
-        assert self._in_lanes is not None
-        return self._run(self._in_lanes, [c[..., None] for c in self._constants], args)
-
-    def _run(self, runner: Runner, constants: list[Any], args: object) -> R:
-        pairs = zip((*constants, *jax.tree.leaves(args)), self._dtypes, strict=True)
+        assert self._runner is not None
+        pairs = zip((*self._constants, *jax.tree.leaves(args)), self._dtypes, strict=True)
         # As in XLA, overflow and NaN are values like any other.
         with np.errstate(all="ignore"):
             inputs = [None if kind is None else np.asarray(leaf, kind)[()] for leaf, kind in pairs]
-            results = runner(*inputs)
+            results = self._runner(*inputs)
         return self._traced.out_tree.unflatten(results)
 
     @functools.cached_property
@@ -81,16 +69,9 @@ class LightFunction(Generic[R]):
         return list(map(np.asarray, self._traced.consts))
 
     @functools.cached_property
-    def _alone(self) -> Runner | None:
-        return self._prepare(Interpreter())
-
-    @functools.cached_property
-    def _in_lanes(self) -> Runner | None:
-        return self._prepare(LanesInterpreter())
-
-    def _prepare(self, interpreter: Interpreter) -> Runner | None:
+    def _runner(self) -> Runner | None:
         try:
-            return interpreter.prepare(self._program) if self._plain else None
+            return prepare(self._program) if self._plain else None
         except NoRuleError:
             return None
 

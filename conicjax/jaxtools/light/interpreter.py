@@ -1,4 +1,4 @@
-"""Running a program step by step in NumPy, for one problem or for many lanes at once."""
+"""Running a program step by step in NumPy."""
 
 import functools
 import operator
@@ -17,62 +17,56 @@ class NoRuleError(Exception):
     """The program has a step that cannot be run this way."""
 
 
-class Interpreter:
-    """For one problem."""
+def prepare(program: Program) -> Runner:
+    """The program as a function. Its values lie in one list, in the order of their making."""
+    used = [value for step in program.steps for value in step.inputs] + program.outputs
+    constants = [value for value in dict.fromkeys(used) if value.constant is not None]
+    order = [*constants, *program.inputs, *(v for step in program.steps for v in step.outputs)]
+    places = {value: place for place, value in enumerate(order)}
 
-    lanes = False
+    def getter(values: list[Value]) -> Callable[[list[Any]], Sequence[Any]]:
+        if len(values) > 1:
+            return operator.itemgetter(*(places[value] for value in values))
+        first = places[values[0]] if values else 0
+        return operator.itemgetter(slice(first, first + len(values)))
 
-    def prepare(self, program: Program) -> Runner:
-        """The program as a function. Its values lie in one list, in the order of their making."""
-        used = [value for step in program.steps for value in step.inputs] + program.outputs
-        constants = [value for value in dict.fromkeys(used) if value.constant is not None]
-        order = [*constants, *program.inputs, *(v for step in program.steps for v in step.outputs)]
-        places = {value: place for place, value in enumerate(order)}
+    known = [value.constant for value in constants]
+    steps = [
+        (_operation(step), getter(step.inputs), step.primitive.multiple_results)
+        for step in program.steps
+    ]
+    results = getter(program.outputs)
 
-        def getter(values: list[Value]) -> Callable[[list[Any]], Sequence[Any]]:
-            if len(values) > 1:
-                return operator.itemgetter(*(places[value] for value in values))
-            first = places[values[0]] if values else 0
-            return operator.itemgetter(slice(first, first + len(values)))
+    def run(*inputs: Any) -> Sequence[Any]:
+        values = [*known, *inputs]
+        for function, arguments, several in steps:
+            if several:
+                values += function(*arguments(values))
+            else:
+                values.append(function(*arguments(values)))
+        return results(values)
 
-        known = [v.constant[..., None] if self.lanes and v.shape else v.constant for v in constants]
-        steps = [
-            (self._operation(step), getter(step.inputs), step.primitive.multiple_results)
-            for step in program.steps
-        ]
-        results = getter(program.outputs)
+    return run
 
-        def run(*inputs: Any) -> Sequence[Any]:
-            values = [*known, *inputs]
-            for function, arguments, several in steps:
-                if several:
-                    values += function(*arguments(values))
-                else:
-                    values.append(function(*arguments(values)))
-            return results(values)
 
-        return run
+def _operation(step: Step) -> Operation:
+    bodies = list(map(prepare, step.bodies))
+    if step.name == "cond":
+        return lambda index, *values: bodies[index](*values)
+    if step.name == "while":
+        return functools.partial(_repeat, step, *bodies)
+    if step.name == "scan":
+        return functools.partial(_scan, step, bodies[0])
+    if (function := operation(step)) is None:
+        raise NoRuleError(step.name)
+    return function
 
-    def _operation(self, step: Step) -> Operation:
-        bodies = list(map(self.prepare, step.bodies))
-        if step.name == "cond":
-            return functools.partial(self.branch, step, bodies)
-        if step.name == "while":
-            return functools.partial(self.repeat, step, *bodies)
-        if step.name == "scan":
-            return functools.partial(_scan, step, bodies[0], self.lanes)
-        if (function := operation(step, self.lanes)) is None:
-            raise NoRuleError(step.name)
-        return function
 
-    def branch(self, step: Step, branches: list[Runner], index: Any, *values: Any) -> Sequence[Any]:
-        return branches[index](*values)
-
-    def repeat(self, step: Step, test: Runner, body: Runner, *inputs: Any) -> Sequence[Any]:
-        for_test, fixed, carry = _split(step, inputs)
-        while test(*for_test, *carry)[0]:
-            carry = body(*fixed, *carry)
-        return carry
+def _repeat(step: Step, test: Runner, body: Runner, *inputs: Any) -> Sequence[Any]:
+    for_test, fixed, carry = _split(step, inputs)
+    while test(*for_test, *carry)[0]:
+        carry = body(*fixed, *carry)
+    return carry
 
 
 def _split(loop: Step, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
@@ -82,54 +76,17 @@ def _split(loop: Step, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
     return inputs[:first], inputs[first:last], inputs[last:]
 
 
-def _scan(step: Step, body: Runner, lanes: bool, *values: Any) -> Sequence[Any]:
+def _scan(step: Step, body: Runner, *values: Any) -> Sequence[Any]:
     # The names of the parameters that count these differ between releases. The ranks tell too.
     inside = step.bodies[0]
     stacked = sum(a.shape != b.shape for a, b in zip(step.outputs, inside.outputs, strict=True))
     whole = sum(a.shape == b.shape for a, b in zip(step.inputs, inside.inputs, strict=True))
     carried = len(step.outputs) - stacked
     fixed, carry = values[: whole - carried], values[whole - carried : whole]
-    width = (max((v.shape[-1] for v in values if v.ndim), default=1),) if lanes else ()
-    stacks = [np.empty(value.shape + width, value.dtype) for value in step.outputs[carried:]]
+    stacks = [np.empty(value.shape, value.dtype) for value in step.outputs[carried:]]
     for row in range(step.params["length"])[:: -1 if step.params["reverse"] else 1]:
         results = body(*fixed, *carry, *(rows[row] for rows in values[whole:]))
         carry = tuple(results[:carried])
         for stack, entry in zip(stacks, results[carried:], strict=True):
             stack[row] = entry
     return [*carry, *stacks]
-
-
-def take_lanes(arrays: Sequence[Any], lanes: np.ndarray) -> list[Any]:
-    return [a.take(lanes, -1) if a.ndim and a.shape[-1] > 1 else a for a in arrays]
-
-
-class LanesInterpreter(Interpreter):
-    """A branch runs on just the lanes that take it."""
-
-    lanes = True
-
-    def branch(self, step: Step, branches: list[Runner], index: Any, *values: Any) -> Sequence[Any]:
-        if (low := index.min()) == index.max():
-            return branches[low](*values)
-        results = branches[low](*values)
-        for number in range(low + 1, len(branches)):
-            results = self._patch(step, results, index == number, branches[number], values)
-        return results
-
-    def repeat(self, step: Step, test: Runner, body: Runner, *inputs: Any) -> Sequence[Any]:
-        for_test, fixed, carry = _split(step, inputs)
-        while (going := test(*for_test, *carry)[0]).any():
-            values = (*fixed, *carry)
-            carry = body(*values) if going.all() else self._patch(step, carry, going, body, values)
-        return carry
-
-    def _patch(
-        self, step: Step, old: Sequence[Any], chosen: Any, body: Runner, values: Sequence[Any]
-    ) -> Sequence[Any]:
-        if not (lanes := np.flatnonzero(chosen)).size:
-            return old
-        pairs = zip(old, step.outputs, strict=True)
-        results = [np.full((*value.shape, len(chosen)), array) for array, value in pairs]
-        for result, new in zip(results, body(*take_lanes(values, lanes)), strict=True):
-            result[..., lanes] = new
-        return results

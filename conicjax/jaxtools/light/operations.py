@@ -1,8 +1,4 @@
-"""JAX's primitives in terms of NumPy's functions, for one problem or for many lanes at once.
-
-Lanes run along a last axis, so that every operation and reduction is a loop over them. It has
-length 1, or a scalar lacks it, where the lanes share a value.
-"""
+"""JAX's primitives in terms of NumPy's functions."""
 
 import functools
 import operator
@@ -48,13 +44,13 @@ _REDUCERS: dict[str, np.ufunc] = {
 }
 
 
-def operation(step: Step, lanes: bool) -> Operation | None:
+def operation(step: Step) -> Operation | None:
     """The step as a function of its inputs, or None if there is no rule for it."""
     if step.name in _OPERATORS:
         return _OPERATORS[step.name]
     if step.name in _FUNCTIONS:
         return getattr(np, _FUNCTIONS[step.name])
-    rules = _Rules(step, lanes)
+    rules = _Rules(step)
     if (combine := step.name.removeprefix("reduce_")) in _REDUCERS:
         return rules.reduction(combine, step.params["axes"])
     rule = getattr(rules, f"for_{step.name.replace('-', '_')}", None)
@@ -62,8 +58,8 @@ def operation(step: Step, lanes: bool) -> Operation | None:
 
 
 class _Rules:
-    def __init__(self, step: Step, lanes: bool) -> None:
-        self.step, self.inputs, self.params, self.lanes = step, step.inputs, step.params, lanes
+    def __init__(self, step: Step) -> None:
+        self.step, self.inputs, self.params = step, step.inputs, step.params
         self.shape, self.dtype = step.outputs[0].shape, step.outputs[0].dtype
 
     def for_div(self) -> Operation:
@@ -86,7 +82,7 @@ class _Rules:
 
     def for_complex(self) -> Operation:
         # Arithmetic with 1j would turn an infinite part into NaN.
-        return lambda *parts: self._join("stack", parts, -1).view(self.dtype)[..., 0]
+        return lambda *parts: np.stack(parts, -1).view(self.dtype)[..., 0]
 
     def for_shift_right_logical(self) -> Operation:
         unsigned = np.dtype(f"u{self.dtype.itemsize}")
@@ -102,7 +98,7 @@ class _Rules:
     def for_select_n(self) -> Operation:
         if self.inputs[0].dtype != bool:
             return lambda which, *cases: np.choose(which, cases, mode="clip")
-        if self.lanes or self.inputs[0].shape:
+        if self.inputs[0].shape:
             return lambda flag, no, yes: np.where(flag, yes, no)
         return lambda flag, no, yes: yes if flag else no
 
@@ -126,12 +122,10 @@ class _Rules:
             return None
 
         def eigh(matrix: Any) -> list[Any]:
-            matrix = np.moveaxis(matrix, -1, 0) if self.lanes else matrix
             # NumPy raises where XLA gives NaN.
             finite = np.isfinite(matrix).all((-2, -1))[..., None, None]
             values, vectors = np.linalg.eigh(np.where(finite, matrix, 0))
-            results = [np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)]
-            return [np.moveaxis(result, 0, -1) for result in results] if self.lanes else results
+            return [np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)]
 
         return eigh
 
@@ -139,7 +133,7 @@ class _Rules:
         (left_sum, right_sum), (left_batch, right_batch) = self.params["dimension_numbers"]
         ranks = [len(value.shape) for value in self.inputs]
         plain = (left_sum, right_sum) == ((ranks[0] - 1,), (0,)) and max(ranks) <= 2
-        if plain and not (self.lanes or left_batch):
+        if plain and not left_batch:
             return operator.matmul
         left = string.ascii_lowercase[: ranks[0]]
         shared = dict(zip((*right_sum, *right_batch), (*left_sum, *left_batch), strict=True))
@@ -149,38 +143,30 @@ class _Rules:
         )
         result = [left[axis] for axis in left_batch]
         result += [letter for letter in left + right if (letter in left) != (letter in right)]
-        return functools.partial(np.einsum, f"{left}...,{right}...->{''.join(result)}...")
-
-    def _lanes_of(self, v: Any) -> tuple[int, ...]:
-        return (v.shape[-1:] or (1,)) if self.lanes else ()
+        return functools.partial(np.einsum, f"{left},{right}->{''.join(result)}")
 
     def for_broadcast_in_dim(self) -> Operation:
         shape, lengths = self.shape, [1] * len(self.shape)
         pairs = zip(self.params["broadcast_dimensions"], self.inputs[0].shape, strict=True)
         for axis, length in pairs:
             lengths[axis] = length
-        if not (self.lanes or self.inputs[0].shape):
+        if not self.inputs[0].shape:
             return functools.partial(np.full, shape)
-
-        def broadcast(v: Any) -> Any:
-            v = v.reshape(*lengths, *self._lanes_of(v))
-            return v if tuple(lengths) == shape else np.full(shape + self._lanes_of(v), v)
-
-        return broadcast
+        if tuple(lengths) == shape:
+            return lambda v: v.reshape(shape)
+        return lambda v: np.full(shape, v.reshape(lengths))
 
     def for_iota(self) -> Operation:
-        shape, axis = self.shape + (1,) * self.lanes, self.params["dimension"]
-        return lambda: np.indices(shape, self.dtype)[axis]
+        return lambda: np.indices(self.shape, self.dtype)[self.params["dimension"]]
 
     def for_reshape(self) -> Operation | None:
         return self.for_squeeze() if self.params["dimensions"] is None else None
 
     def for_squeeze(self) -> Operation:
-        return lambda v: v.reshape(self.shape + self._lanes_of(v))[()]
+        return lambda v: v.reshape(self.shape)[()]
 
     def for_transpose(self) -> Operation:
-        order = (*self.params["permutation"], *[len(self.shape)] * self.lanes)
-        return lambda v: v.transpose(order)
+        return lambda v: v.transpose(self.params["permutation"])
 
     def for_rev(self) -> Operation:
         return lambda v: np.flip(v, tuple(self.params["dimensions"]))
@@ -190,44 +176,32 @@ class _Rules:
         strides = self.params["strides"] or [1] * len(starts)
         return operator.itemgetter(tuple(map(slice, starts, limits, strides)))
 
-    def _join(self, how: str, parts: Any, axis: int) -> Any:
-        if self.lanes:
-            width = max(self._lanes_of(part) for part in parts)
-            pairs = zip(parts, self.inputs, strict=True)
-            parts = [np.broadcast_to(part, value.shape + width) for part, value in pairs]
-        return getattr(np, how)(parts, axis)
-
     def for_concatenate(self) -> Operation:
-        return lambda *parts: self._join("concatenate", parts, self.params["dimension"])
+        return lambda *parts: np.concatenate(parts, self.params["dimension"])
 
     def for_stack(self) -> Operation:
-        return lambda *parts: self._join("stack", parts, self.params["axis"])
+        return lambda *parts: np.stack(parts, self.params["axis"])
 
     def for_unstack(self) -> Operation:
         return lambda v: list(np.moveaxis(v, self.params["axis"], 0))
 
     def for_pad(self) -> Operation | None:
         widths = self.params["padding_config"]
-        if self.lanes or any(min(low, high) < 0 or between for low, high, between in widths):
+        if any(min(low, high) < 0 or between for low, high, between in widths):
             return None
         return lambda v, fill: np.pad(v, [width[:2] for width in widths], constant_values=fill)
 
-    def _window(self, starts: Any, sizes: tuple[int, ...], v: Any) -> tuple[Any, ...]:
+    def _window(self, starts: Any, sizes: tuple[int, ...]) -> tuple[Any, ...]:
         """As in XLA, a window that would stick out is moved inside."""
         parts = list(zip(starts, sizes, self.inputs[0].shape, strict=True))
-        if not self.lanes:
-            return tuple(slice(i := min(max(int(at), 0), end - n), i + n) for at, n, end in parts)
-        *offsets, lanes = np.indices((*sizes, v.shape[-1]), sparse=True)
-        firsts = (np.clip(at, 0, end - n) for at, n, end in parts)
-        return (*map(np.add, firsts, offsets), lanes)
+        return tuple(slice(i := min(max(int(at), 0), end - n), i + n) for at, n, end in parts)
 
     def for_dynamic_slice(self) -> Operation:
-        return lambda v, *starts: v[self._window(starts, self.shape, v)]
+        return lambda v, *starts: v[self._window(starts, self.shape)]
 
     def _written(self, v: Any, part: Any, starts: Any, sizes: tuple[int, ...]) -> Any:
-        width = max(map(self._lanes_of, (v, part, *starts)))
-        v = np.full(self.shape + width, v)
-        v[self._window(starts, sizes, v)] = part
+        v = np.array(v)
+        v[self._window(starts, sizes)] = part
         return v
 
     def for_dynamic_update_slice(self) -> Operation:
@@ -244,7 +218,7 @@ class _Rules:
 
         def scatter(v: Any, index: Any, new: Any) -> Any:
             starts, inside = [index[0], *rest], (index[0] >= 0) & (index[0] < len(v))
-            old = v[self._window(starts, sizes, v)]
+            old = v[self._window(starts, sizes)]
             return self._written(v, np.where(inside | clips, combine(old, new), old), starts, sizes)
 
         return scatter

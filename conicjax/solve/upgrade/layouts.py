@@ -120,8 +120,8 @@ def old_layout(like: Any, context: Context) -> Any:
         old["curvature"] = OrderedDict(inner=old["curvature"], gauge=gauge, spare_t=f, spare_f=f)
     elif isinstance(like, RescaledState) and (storage := old_storage(like, context)):
         rows = like.pairs[0]
-        x = jax.ShapeDtypeStruct((*rows.shape[:-2], rows.shape[-1]), rows.dtype)
-        old["pairs"] = jax.eval_shape(per_lane(storage.init, x.ndim - 1), x)
+        start = jax.ShapeDtypeStruct((*rows.shape[:-2], rows.shape[-1]), rows.dtype)
+        old["pairs"] = jax.eval_shape(per_lane(storage.init, start.ndim - 1), start)
     elif isinstance(like, Diagonal) and context.release == SECOND:
         old["age"] = like.agreement
     elif isinstance(like, GradientEstimate) and context.release == FIRST:
@@ -192,5 +192,5 @@ def _second_engine(like: EngineState, old: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _flags(like: Any) -> jax.ShapeDtypeStruct:
+def _flags(like: Any) -> Any:
     return jax.ShapeDtypeStruct(like.shape, bool)

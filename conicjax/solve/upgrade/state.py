@@ -1,4 +1,4 @@
-"""`upgrade_state`: the saved arrays are fitted to a release's layout, then brought up to today's."""
+"""`upgrade_state`: the saved arrays are fitted to a release's layout, then made today's."""
 
 import functools
 from typing import Any
