@@ -16,7 +16,7 @@ from conicjax.engine.observers import observe
 from conicjax.engine.options import Options
 from conicjax.engine.result import SolverState
 from conicjax.engine.review import review
-from conicjax.jaxtools.conditional import only_if
+from conicjax.jaxtools.conditional import only_if, while_any
 from conicjax.jaxtools.module import Module, static
 
 
@@ -25,15 +25,19 @@ def make_engine(method: Method, options: Options, layout: Layout, value_dtype: D
     return kind.build(method, options, layout, value_dtype)
 
 
+def _within(count: Array, until: Any) -> Any:
+    return True if until is None else count < until
+
+
 def takes_turn(state: EngineState, until_step: Any, until_eval: Any) -> Array:
-    going = is_descending(state)
-    if until_step is not None:
-        going &= state.summary.num_steps < until_step
-    return going if until_eval is None else going & (state.summary.num_evals < until_eval)
+    steps, evals = state.summary.num_steps, state.summary.num_evals
+    return is_descending(state) & _within(steps, until_step) & _within(evals, until_eval)
 
 
 def goes_on(state: EngineState, until_step: Any, until_eval: Any) -> Array:
-    return takes_turn(state, until_step, until_eval) | is_claimed(state)
+    """A step includes the certificate of its claim."""
+    claimed = is_claimed(state) & _within(state.summary.num_evals, until_eval)
+    return takes_turn(state, until_step, until_eval) | claimed
 
 
 class Loop(Module):
@@ -79,7 +83,7 @@ class Loop(Module):
             evaluate=lambda x, _: (objective.evaluate(x).point, 1),
             product=objective.hessian_product(),
             call=operator.call,
-            repeat=lax.while_loop,
+            repeat=while_any,
         )
         return observe(self.engine, self.options, state, review(self.engine, state, oracle))
 
@@ -99,8 +103,11 @@ class Loop(Module):
         """Go on until the solve ends, or one of its counts reaches the number given."""
         if not self.options.certify:
             return self.descend(state, until_step, until_eval)
+
+        def one_round(state: EngineState) -> EngineState:
+            state = self.descend(state, until_step, until_eval)
+            return self.settle(state, _within(state.summary.num_evals, until_eval))
+
         return lax.while_loop(
-            lambda state: goes_on(state, until_step, until_eval),
-            lambda state: self.settle(self.descend(state, until_step, until_eval)),
-            state,
+            lambda state: goes_on(state, until_step, until_eval), one_round, state
         )

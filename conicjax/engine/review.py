@@ -13,6 +13,9 @@ from conicjax.jaxtools.module import where
 
 # A solve is going nowhere after so many refuted claims that each left f within this share.
 MOST_ROUNDS, HEADWAY = 60, 1e-3
+CREEPING = (
+    30  # the claims that one counts as, if only a much shortened step refuted it, as at a kink
+)
 
 
 def review(engine: Engine, state: EngineState, oracle: Oracle) -> EngineState:
@@ -62,10 +65,11 @@ def _close(engine: Engine, state: EngineState, verdict: Verdict) -> EngineState:
     x = where(refuted, with_newtons_derivative(verdict.x, best, verdict.measured.factor), best.x)
     method = engine.method.adopt(engine.method.rebase(state.method, x), verdict.measured)
     headway = abs(known.claimed_value - abs(best.f)) > HEADWAY * abs(best.f)
+    weight = where(verdict.creeping, jnp.int32(CREEPING), 1)
     known = known.restarted()._replace(
         claimed_value=lax.stop_gradient(abs(best.f)),
         claimed_gain=where(refuted, verdict.gain, known.claimed_gain),
-        rounds=known.rounds + (refuted & ~headway).astype(jnp.int32),
+        rounds=known.rounds + where(refuted & ~headway, weight, 0),
         handed=refuted,
     )
     return state.replace(summary=engine.limit(summary), method=method, termination=known)

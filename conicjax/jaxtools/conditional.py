@@ -51,6 +51,15 @@ def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return structure.unflatten(new[i] if i in changed else leaf for i, leaf in enumerate(old))
 
 
+def while_any(going: Callable[[T], Array], advance: Callable[[T], T], work: T) -> T:
+    """`lax.while_loop` with one test for all lanes of a vmap, as `checkify` needs."""
+
+    def body(work: T) -> T:
+        return select(_split(going(work))[1], advance(work), work)
+
+    return lax.while_loop(lambda work: in_any_lane(going(work)), body, work)
+
+
 Pass = Callable[[Any, T], tuple[T, Array]]
 
 

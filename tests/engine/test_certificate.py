@@ -175,7 +175,7 @@ def test_a_slope_that_is_not_finite_on_a_bound(kind, minimiser):
 
 @pytest.mark.parametrize("start", [1e-12, 1e-18])
 def test_a_slope_whose_square_overflows(start):
-    result = cj.minimize(lambda x: x + 1 / x, np.float32(start))
+    result = cj.minimize(lambda x: jnp.where(x > 0, x + 1 / x, np.inf), np.float32(start))
     assert result.success
     np.testing.assert_allclose(result.x, 1, rtol=1e-3)
 

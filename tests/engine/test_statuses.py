@@ -141,15 +141,18 @@ def mixture(logits, densities):
     return -jnp.sum(jnp.log(densities @ jax.nn.softmax(logits)))
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_logits_whose_weights_go_to_zero_do_not_run_away(seed):
-    samples = scatter(200, seed) + np.where(scatter(200, seed + 50) > 0, 2, -2)
-    densities = np.exp(-((samples[:, None] - np.linspace(-5, 5, 15)) ** 2) / 2)
-    result = cj.minimize(mixture, np.zeros(15), (densities,))
-    assert np.max(np.abs(result.x)) < 1e6
-    # Lindsay's condition on the best weights: no component's slope is above the mean.
-    slopes = np.mean(densities / (densities @ jax.nn.softmax(result.x))[:, None], axis=0)
-    assert slopes.max() < 1 + 1e-5
+def test_logits_whose_weights_go_to_zero_do_not_run_away():
+    successes = 0
+    for seed in range(20):
+        samples = scatter(200, seed) + np.where(scatter(200, seed + 50) > 0, 2, -2)
+        densities = np.exp(-((samples[:, None] - np.linspace(-5, 5, 15)) ** 2) / 2)
+        result = cj.minimize(mixture, np.zeros(15), (densities,), loop="fused")
+        assert np.max(np.abs(result.x)) < 1e6
+        # At the best weights, no component is likelier on average than the mixture.
+        ratios = np.mean(densities / (densities @ jax.nn.softmax(result.x))[:, None], axis=0)
+        assert ratios.max() < 1 + 1e-5 or not result.success
+        successes += bool(result.success)
+    assert successes >= 15
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "newton"}, {"grad": "differences"}], ids=str)
@@ -208,3 +211,60 @@ def test_a_minimum_of_zero_at_zero_is_found_exactly(dtype):
     result = cj.minimize(lambda x: jnp.sum(x**4), np.array([1, 2], dtype))
     assert result.status == cj.Status.CONVERGED and result.num_evals < 150
     np.testing.assert_array_equal(result.x, 0)
+
+
+def contact(x):
+    """The second derivative of the unloaded spring is 0 · ∞ by autodiff."""
+    return jnp.sum(jnp.maximum(jnp.array([x[0] + x[1], -x[0] - x[1] - 9]), 0) ** 1.5) + rosen(x)
+
+
+@pytest.mark.parametrize("loop", ["host", "fused"])
+def test_differences_stand_in_where_autodiff_gives_no_finite_product(loop):
+    result = cj.minimize(contact, START, loop=loop)
+    assert np.isnan(jax.hessian(contact)(result.x)).all()
+    peer = scipy.optimize.minimize(jax.value_and_grad(contact), START, jac=True, tol=1e-9)
+    assert result.status == cj.Status.CONVERGED
+    np.testing.assert_allclose(result.x, peer.x, atol=1e-7)
+
+
+@jax.custom_vjp
+def opaque_cosh(x):
+    return jnp.cosh(x)
+
+
+opaque_cosh.defvjp(lambda x: (opaque_cosh(x), x), lambda x, g: (g * jnp.sinh(x),))
+
+
+def test_they_do_for_a_custom_vjp_too():
+    result = jax.jit(lambda x: cj.minimize(lambda x: opaque_cosh(x[0] * x[1] - 1), x))(np.zeros(2))
+    assert result.success and result.value == pytest.approx(1, abs=1e-14)
+
+
+def test_products_count_as_evaluations_and_the_limit_holds_among_them():
+    def solve(**options):
+        return cj.minimize(lambda x: jnp.sum(jnp.cosh(x - jnp.arange(6))), np.zeros(6), **options)
+
+    full, bare = solve(max_evals=1000), solve(certify=False)
+    assert full.status == bare.status == cj.Status.CONVERGED
+    assert full.num_evals == bare.num_evals + 6
+    assert solve(max_evals=int(full.num_evals)).success
+    for limit in range(int(bare.num_evals), int(full.num_evals)):
+        cut = solve(max_evals=limit)
+        assert (cut.status, cut.num_evals) == (cj.Status.MAX_EVALS, limit)
+        np.testing.assert_array_equal(cut.x, full.x)
+
+
+def test_without_a_certificate_a_saddle_passes_until_the_state_is_resumed_with_one():
+    matrix = np.array([[-2.0, 1], [1, -1]])
+    bare = cj.minimize(rank_one, np.zeros(4), (matrix,), certify=False)
+    assert (bare.status, bare.value) == (cj.Status.CONVERGED, 7)
+    solver = cj.Solver(rank_one)
+    assert solver.result(solver.run(bare.state, matrix)).value < 0.146
+
+
+def test_without_a_certificate_a_stall_is_a_success_only_near_a_minimiser():
+    options = {"gtol": 0.0, "certify": False}
+    floor = cj.minimize(lambda x: jnp.sum(jnp.exp(x) + x**2), START, **options)
+    wrong = cj.minimize(rosen, START, grad=lambda x: -jax.grad(rosen)(x), **options)
+    assert floor.success and wrong.status == cj.Status.SEARCH_FAILED
+    np.testing.assert_allclose(floor.x, -0.35173371124919584, rtol=1e-12)

@@ -80,17 +80,17 @@ def test_float64_with_x64_off_and_the_user_never_sees_it_on():
 def test_turns_run_on_the_first_cpu_whatever_the_default(elsewhere, monkeypatch):
     """Other CPU devices stand in for accelerators."""
     cpu, *others = jax.devices("cpu")
-    tell, ours, users = scipy_loop.HostSolve.tell, set(), set()
+    advance, ours, users = scipy_loop.HostSolve.advance, set(), set()
 
-    def watched_tell(solve, *args):
-        tell(solve, *args)
+    def watched_advance(solve, *args):
+        advance(solve, *args)
         ours.update(*(leaf.devices() for leaf in jax.tree.leaves(solve._state)))
 
     def fun(x):
         users.update(jnp.zeros(1).devices())
         return rosen(x)
 
-    monkeypatch.setattr(scipy_loop.HostSolve, "tell", watched_tell)
+    monkeypatch.setattr(scipy_loop.HostSolve, "advance", watched_advance)
     monkeypatch.setattr(scipy_loop, "IN_ONE_CALL", 0)  # or NumPy would take these turns
     method = cj.scipy_method(cj.bfgs(initial=jax.device_put(np.full(2, 1e-3), others[1])))
     mesh = jax.sharding.Mesh(others[:1], ("d",))
@@ -261,7 +261,12 @@ def test_every_step_meets_the_wolfe_conditions_that_were_asked_for():
     path = result.allvecs
     assert len(path) == result.nit + 1
     np.testing.assert_array_equal([path[0], path[-1]], [X0, result.x])
-    for old, new in itertools.pairwise(path[:-1]):  # gtol ends the last search early
+    # A rejected trial that is lower than the step taken stands in the path twice, in its place.
+    stands_in = [np.array_equal(a, b) for a, b in itertools.pairwise(path)]
+    doubtful = {k + shift for k in np.flatnonzero(stands_in) for shift in (-1, 0, 1)}
+    assert len(doubtful) < len(path) / 4
+    for k in set(range(len(path) - 2)) - doubtful:  # gtol ends the last search early
+        old, new = path[k : k + 2]
         slope = rosen_der(old) @ (new - old)
         assert rosen(new) <= rosen(old) + c1 * slope
         assert abs(rosen_der(new) @ (new - old)) <= -c2 * slope

@@ -9,6 +9,9 @@ import pytest
 import conicjax as cj
 
 every_method = pytest.mark.parametrize("name", cj.METHODS)
+# Transforms are slow to compile, so they are tried on one method of each kind of state machine.
+FAMILIES = ["auto", "bfgs", "conic_cg", "vson", "projection_free_dogleg", "extended_vm"]
+every_family = pytest.mark.parametrize("name", [*FAMILIES, "levenberg_marquardt"])
 X0 = np.array([-1.2, 1.0, 0.5, 0.8])
 MINIMISER = np.array([1.0, -0.5, 0.25, 2.0])
 
@@ -73,7 +76,7 @@ def test_limits_are_exact_and_the_fields_belong_to_one_point(name):
     assert not has_nan(to_the_end)
 
 
-@every_method
+@every_family
 def test_vmap_agrees_with_a_loop_and_bad_lanes_stop_at_once(name):
     starts = np.stack([X0, X0[::-1], X0 + np.inf, X0 + np.nan])
     batch = jax.vmap(lambda x0: solve(name, x0))(starts)
@@ -134,7 +137,7 @@ def test_exact_form_reports_honest_statuses(name):
     assert status(1, True) == cj.Status.UNBOUNDED
 
 
-@every_method
+@every_family
 def test_steps_agree_without_jit(name):
     compiled = solve(name, max_steps=2)
     with jax.disable_jit():

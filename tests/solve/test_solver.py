@@ -156,13 +156,15 @@ def test_args_and_leaves_of_every_kind():
 
 
 @pytest.mark.parametrize("differentiate", ["implicit", "unrolled"])
-def test_the_objective_is_in_the_program_at_most_twice_with_no_callback(differentiate):
+def test_the_objective_is_in_the_program_for_turns_products_and_trials_with_no_callback(
+    differentiate,
+):
     def program(t):
         fun = lambda x, t: jnp.sum(jnp.arctan(x - t) ** 2)  # noqa: E731
         return cj.minimize(fun, X0, t, differentiate=differentiate)
 
     text = str(jax.make_jaxpr(program)(2.0))
-    assert 1 <= text.count("= atan ") <= 2
+    assert text.count("= atan ") == 3
     assert "callback" not in text
 
 

@@ -69,7 +69,7 @@ class OptionsTable(Table):
     gtol: Tolerance | None = None
     xtol: Tolerance | None = None
     ftol: Tolerance | None = None
-    certify: bool | None = None
+    certify: bool = True
     max_steps: Annotated[Whole, Field(ge=0)] | None = None
     max_evals: Count | None = None
     grad: Annotated[str, _choice("grad", "reverse", "forward", "differences")] = "reverse"

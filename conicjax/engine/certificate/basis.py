@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, matmul, outer, sums, times
+from conicjax.core.linalg import divide, dot, matmul, outer, root, sums, times
 from conicjax.engine.certificate.claim import Claim, Oracle
 from conicjax.engine.certificate.model import Model, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
@@ -116,12 +116,12 @@ def _escape(claim: Claim, basis: _Basis, scale: Array) -> tuple[Array, Array]:
     diagonal = abs(basis.diagonal)
     # Where the diagonal is 0, the pivots on pairs have left a row's size in the images.
     sizes = jnp.maximum(diagonal, claim.eps**0.5 * jnp.sum(basis.images**2, axis=0))
-    weights = where(sizes > 0, lax.rsqrt(sizes), 0)
+    weights = divide(1, root(sizes))
     images = basis.images * weights[None]
     matrix = matmul(images.T * basis.signs[None], images)
     vector = _lowest_eigenvector(matrix)
     b = dot(vector, times(matrix, vector))
-    s = weights * vector * where(b < 0, lax.rsqrt(abs(b)), 0)
+    s = weights * vector * divide(1, root(-b))
     slope, span = sums(s * claim.g, s * s * diagonal)
     length = escape_length(claim, slope, span, scale)
     return claim.unit * length * s, where(b < 0, length * length / 2, 0)

@@ -55,4 +55,4 @@ def _reach(claim: Claim, span: Array, scale: Array) -> tuple[Array, Array]:
     """Without positive curvature, a step changes f by at most F, and x by at most its own size."""
     scale = scale + abs(claim.point.f) - claim.height
     scale = where(scale > 0, scale, 1)
-    return scale, jnp.sqrt(scale / span)
+    return scale, divide(jnp.sqrt(scale), jnp.sqrt(span), otherwise=jnp.inf)

@@ -33,7 +33,9 @@ def find_inert(claim: Claim, model: Model) -> Inert:
     inert = (size > 0) & (bend + slope < claim.eps**0.5 * claim.height)
     concave = (model.diagonal < 0) & (bend > SMALL * slope) & (slope > SMALL**2 * bend)
     fold = divide(slope, 2 * bend, concave, 1)  # the exponential's length, over the size
-    folds = jnp.log(claim.height) - jnp.log(where(concave, slope * fold, 1))
+    folds = jnp.log(where(claim.height > 0, claim.height, 1)) - jnp.log(
+        where(concave, slope * fold, 1)
+    )
     step = where(concave, -jnp.sign(g) * size * fold * folds, where(x == start, 0, start) - x)
 
     # A variable has lapsed if it once mattered enough to be moved, and no curvature holds it.

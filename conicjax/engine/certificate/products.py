@@ -14,10 +14,8 @@ MOST_RESIZES = 4
 
 
 class _Difference(NamedTuple):
-    x: Array  # the point to evaluate next
-    h: Array  # the multiple of the direction that leads there, at the first length
-    stretch: Array  # of that length
     image: Array
+    stretch: Array  # of the first length, for the next difference
     resizes: Array
     evals: Array
     going: Array
@@ -30,15 +28,25 @@ def product(
 
     `diagonal` is what is known of the scaled Hessian's, from below. It sizes a difference.
     """
-    if oracle.product is not None:
-        return oracle.product(claim.point.x, v), evals + 1
 
     def advance(work: _Difference) -> _Difference:
-        found = oracle.evaluate(work.x, claim.room - work.evals)
-        return oracle.call(_take_difference, claim, work, v, diagonal, *found)
+        h, x = oracle.call(_place_difference, claim, v, work.stretch)
+        found = oracle.evaluate(x, claim.room - work.evals)
+        return oracle.call(_take_difference, claim, work, h, diagonal, *found)
 
-    work = oracle.run(advance, oracle.call(_first_difference, claim, v, evals), claim.room)
+    exact = None if oracle.product is None else oracle.product(claim.point.x, v)
+    work = oracle.run(advance, oracle.call(_begin, claim, v, exact, evals), claim.room)
     return work.image, work.evals
+
+
+def _begin(claim: Claim, v: Array, exact: Array | None, evals: Array) -> _Difference:
+    """Autodiff gives NaN where a second derivative is 0 · ∞, as for max(x, 0)^1.5."""
+    one, none = jnp.ones((), v.dtype), jnp.zeros_like(evals)
+    if exact is None:
+        return _Difference(jnp.zeros_like(v), one, none, evals, jnp.any(v != 0))
+    return _Difference(
+        exact, one, none, evals + 1, jnp.any(~jnp.isfinite(exact) & (claim.unit > 0))
+    )
 
 
 def scaled_image(claim: Claim, image: Array) -> Array:
@@ -47,23 +55,23 @@ def scaled_image(claim: Claim, image: Array) -> Array:
     return where(jnp.isfinite(y), y, 0)
 
 
-def _first_difference(claim: Claim, v: Array, evals: Array) -> _Difference:
-    """No variable moves by more than √ε of the way that it has come, or else of its size."""
+def _place_difference(claim: Claim, v: Array, stretch: Array) -> tuple[Array, Array]:
+    """The multiple h of v, and the point there.
+
+    At first no variable moves by more than √ε of the way that it has come, or else of its size.
+    """
     x, eps = claim.point.x, max(claim.eps, claim.layout.eps)
     way = where(x == claim.start, claim.unit**2, abs(x - claim.start))
-    h = divide(1, max_abs(divide(v, eps**0.5 * way + eps**0.75 * abs(x))))
+    h = divide(stretch, max_abs(divide(v, eps**0.5 * way + eps**0.75 * abs(x))))
     if (box := claim.setting.box) is not None:
         ahead, behind = (x + h * v, x - h * v)
         lost = sums(*(divide(abs(box.project(end) - end), way) for end in (ahead, behind)))
         h = where(lost[0] > lost[1], -h, h)
-    zero = jnp.zeros_like(evals)
-    return _Difference(
-        claim.place(h * v), h, jnp.ones_like(h), jnp.zeros_like(v), zero, evals, h != 0
-    )
+    return h, claim.place(h * v)
 
 
 def _take_difference(
-    claim: Claim, work: _Difference, v: Array, diagonal: Array, raw: Point, evals: Array
+    claim: Claim, work: _Difference, h: Array, diagonal: Array, raw: Point, evals: Array
 ) -> _Difference:
     """Lengthen a difference whose s·y is near its error, and shorten one if f is no parabola."""
     (x, f, g), probe = claim.point, claim.read(raw).screened()
@@ -78,19 +86,17 @@ def _take_difference(
     too_short = (abs(b) <= CLEAR * error) & (span <= SMALL**2 * scale)
 
     # A length changes in one sense only. If it has grown too far, the last image stands.
+    too_short &= (span > 0) | (slope != 0) | (work.resizes < 2)  # by then x has doubled
     shorten, lengthen = too_long & (work.stretch <= 1), ~too_long & too_short & (work.stretch >= 1)
     # Rounding and truncation balance at a span of √(rounding · F). The slope bounds it too.
     balanced = root(divide(root(claim.rounding(scale)) * root(scale), span))
     linear = divide(SMALL**2 * scale, abs(slope))
     wanted = where(span > 0, balanced, where(slope != 0, linear, claim.eps**-0.25))
     factor = where(shorten, claim.eps**0.125, jnp.clip(wanted, claim.eps**-0.125, 1 / claim.eps))
-    stretch = work.stretch * factor
     stands = (too_long & (work.stretch > 1)) | ((work.stretch < 1) & (unsigned == 0))
     return _Difference(
-        x=claim.place(stretch * work.h * v),
-        h=work.h,
-        stretch=stretch,
-        image=where(stands, work.image, y / (work.stretch * work.h)),
+        stretch=work.stretch * factor,
+        image=where(stands, work.image, divide(y, h)),
         resizes=work.resizes + 1,
         evals=work.evals + evals,
         going=(shorten | lengthen) & (work.resizes < MOST_RESIZES),

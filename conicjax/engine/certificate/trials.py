@@ -152,8 +152,10 @@ def _judge(
     outcome = where(lower, LOWER, where(plateau, PLATEAU, outcome))
     shortest = where(higher, t, trials.higher)
     return Trials(
-        ray=where(ended, _ray_after(ray, claim, model, doubts), ray),
-        t=where(ended, 1, where(level > 0, (level + shortest) / 2, t / SHORTENING)),
+        ray=where(ended & ~lower, _ray_after(ray, claim, model, doubts), ray),
+        t=where(
+            lower, t, where(ended, 1, where(level > 0, (level + shortest) / 2, t / SHORTENING))
+        ),
         level=where(ended, 0, level),
         higher=shortest,
         first_rise=first_rise,

@@ -15,6 +15,7 @@ from conicjax.engine.certificate.model import Model
 from conicjax.engine.certificate.plateau import find_inert
 from conicjax.engine.certificate.trials import (
     LOWER,
+    NEWTON,
     NOISE,
     NOT_FINITE,
     PLATEAU,
@@ -33,6 +34,7 @@ class Verdict(NamedTuple):
     status: Array  # RUNNING if the claim is refuted
     x: Array  # the lower point that refutes it, or else the claim's own
     gain: Array
+    creeping: Array  # that point has under a hundredth of the gain that was promised
     measured: Measured
     evals: Array  # if this exceeds the claim's room, the rest means nothing
 
@@ -70,7 +72,10 @@ def _decide(claim: Claim, model: Model, doubts: Doubts, trials: Trials) -> Verdi
     status = where(doubts.newton, where(hidden, Status.PRECISION_LIMIT, failure), Status.CONVERGED)
     # At a pole, one rounding of x changes f by more than all that it has fallen.
     pole = (f < 0) & ~(CLEAR * rounding <= SMALL * jnp.maximum(-f, claim.fall))
-    status = where((outcome == PLATEAU) | pole, Status.SEARCH_FAILED, status)
+    # A variable that has grown 1/√ε-fold, and that Newton's step still moves, is on its way to ∞.
+    grown = (claim.start != 0) & (claim.eps**0.5 * abs(x) > abs(claim.start))
+    leaving = jnp.any(grown & (abs(model.newton) > SMALL * abs(x)))
+    status = where((outcome == PLATEAU) | pole | leaving, Status.SEARCH_FAILED, status)
     # A method would throw a variable far on next to no curvature, so it is not told of that.
     known = (model.diagonal != 0) & (doubts.inert.step == 0)
     rows = (doubts.inert.step == 0).astype(x.dtype)
@@ -78,6 +83,7 @@ def _decide(claim: Claim, model: Model, doubts: Doubts, trials: Trials) -> Verdi
         status=where(outcome == LOWER, Status.RUNNING, status),
         x=where(outcome == LOWER, trials.x, x),
         gain=model.gain,
+        creeping=(trials.ray == NEWTON) & (trials.t < SMALL),
         measured=Measured(
             inverse_diagonal=where(known, unit * unit / where(known, abs(model.diagonal), 1), 0),
             factor=None if model.factor is None else model.factor * outer(rows, unit),

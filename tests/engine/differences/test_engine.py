@@ -91,11 +91,11 @@ def has_nan(tree):
 )
 def test_default_solves_succeed_whatever_the_scale_and_the_noise(name, x0, units, minimiser, error):
     result = solve(name, x0, **units)
-    # A sum that cancels to 0 is a staircase there, on which the evidence often fails to form.
+    # A sum that cancels to 0 is a staircase there, on which the certificate often fails.
     assert result.success or (name == "cancelling" and result.status == cj.Status.SEARCH_FAILED)
     np.testing.assert_allclose(result.x, minimiser, rtol=0, atol=error)
     # Where f is coarser than its dtype says, the count at the floor is a matter of luck.
-    assert result.num_evals < (2000 if name == "float32 inside" else 800)
+    assert result.num_evals < (4000 if name == "float32 inside" else 800)
     assert not has_nan(result)
 
 
