@@ -54,7 +54,10 @@ def _histories(solves: Solves) -> dict[str, History]:
             raise ValueError("This plot needs the result of a solve with history=True.")
         if history.value.ndim != 1:
             raise ValueError(_ONE_SOLVE)
-        rows = slice(int(np.argmax(history.num_evals)) + 1)
+        last = int(np.argmax(history.num_evals))
+        # Evaluations after the last step, as a certificate's, leave a row that is no step.
+        repeats = last > 0 and all(row[last] == row[last - 1] for row in history[:2])
+        rows = slice(last + 1 - repeats)
         history = with_passives(history)
         histories[name] = jax.tree.map(lambda leaf, rows=rows: np.asarray(leaf)[rows], history)
     if not histories:

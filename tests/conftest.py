@@ -38,6 +38,12 @@ def pytest_collection_finish():
         del ad.primitive_transposes[jax.lax.stop_gradient_p]
 
 
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """Few tests repeat a solve often enough to repay compiling it. Those of the loops undo this."""
+    monkeypatch.setattr("conicjax.solve.eager.IN_ALL_CALLS", 8.0)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def release_compiled_programs():
     """JAX keeps every program it compiles, which over the suite comes to many gigabytes."""

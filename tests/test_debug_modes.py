@@ -9,8 +9,6 @@ from jax.experimental import checkify
 
 import conicjax as cj
 
-pytestmark = pytest.mark.every_jax
-
 X0 = np.array([0.5, 0.0], np.float32)
 STARTS = X0 + np.linspace(0, 1, 9, dtype=np.float32)[:, None]
 T = np.float32(2)
@@ -36,7 +34,7 @@ def by_optax(optimiser, t):
 
 
 def with_errors(fun, **options):
-    result = cj.minimize(fun, X0, **options)
+    result = cj.minimize(fun, X0, certify=False, **options)
     return result.x * cj.covariance(fun, result, absolute=True).valid.astype(X0.dtype)
 
 
@@ -76,6 +74,7 @@ def strictly():
         yield
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("name", CALLS)
 def test_no_tracer_leaks_and_no_dtype_is_promoted(name, strictly):
     with jax.checking_leaks():
@@ -111,6 +110,7 @@ def test_checkify_blames_nothing_on_a_sound_objective(name):
     np.testing.assert_allclose(x, T, atol=1e-2)
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize(
     ("checks", "fault", "message"),
     [
@@ -121,7 +121,7 @@ def test_checkify_blames_nothing_on_a_sound_objective(name):
 )
 def test_checkify_finds_a_fault_in_the_objective(checks, fault, message):
     def solve(data):
-        return cj.minimize(lambda x, d: bowl(x, fault(d)), X0, (data,), "cg").x
+        return cj.minimize(lambda x, d: bowl(x, fault(d)), X0, (data,), "cg", certify=False).x
 
     error, _ = checkify.checkify(solve, checks)(jnp.arange(3, dtype=np.float32))
     assert message in error.get()

@@ -71,14 +71,14 @@ def trace_batch(batch: ProblemBatch) -> tuple[ProblemBatch, Footprint]:
     return batch.replace(problem=problem, objective=objective), footprint
 
 
-class _Measured(Module):
+class _Holding(Module):
     latest: Latest[Footprint] = static()
 
 
 @ClosureJit
-def _first_measure(batch: ProblemBatch) -> tuple[_Measured, object]:
+def _first_measure(batch: ProblemBatch) -> tuple[_Holding, object]:
     footprint, closed_over = _measure(batch)
-    return _Measured(latest=Latest(footprint)), closed_over
+    return _Holding(latest=Latest(footprint)), closed_over
 
 
 def _renewed(batch: ProblemBatch, old: Footprint) -> tuple[Footprint, object]:

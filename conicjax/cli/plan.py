@@ -70,7 +70,7 @@ class RunPlan:
 
     @property
     def options(self) -> dict[str, Any]:
-        return self.config.options.model_dump() | {"bounds": self.bounds}
+        return self.config.options.model_dump(exclude_none=True) | {"bounds": self.bounds}
 
     @property
     def problems(self) -> int:

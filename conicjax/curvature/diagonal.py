@@ -45,9 +45,8 @@ def guess_diagonal(x: Array, g: Array) -> Array:
     # Whole numbers this small are summed and squared with next to no rounding.
     count, total, squares, rest_total, rest_squares = sums(known, units, units**2, rest, rest**2)
     signal, noise = count * squares - total**2, count * rest_squares - rest_total**2
-    trust = divide(signal - noise, (signal + noise) * count, signal > noise)
-    units = count * units - known * total
-    return _power_of_two(trust * units)
+    centred, bottom = count * units - known * total, (signal + noise) * count
+    return _power_of_two(jnp.maximum(signal - noise, 0) * centred / jnp.maximum(bottom, 1))
 
 
 def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:

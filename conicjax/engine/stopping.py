@@ -22,6 +22,7 @@ STALLED = -2  # the claim that it can get no further
 # The method has stalled once its idle turns count up to PATIENCE. A trial is tiny if it promises
 # less than TINY times what would be progress, and it then counts as TINY_TRIAL turns.
 PATIENCE, SHRINKING, TINY, TINY_TRIAL = 40, 0.9, 10, 4
+SLIGHT = 1e-5
 ROUNDINGS = 4  # so many roundings of f or of x are no change
 # The powers of the dtype's largest number at which x, whose square must fit, and f have escaped.
 X_EDGE, F_EDGE = 0.45, 0.9
@@ -160,13 +161,13 @@ class Stopping(Module):
 
 
 def _note_progress(state: TerminationState, turn: Turn, eps: float) -> TerminationState:
-    """Progress is a fall of f by τ of its height, or of Σ|g| by a tenth.
+    """Progress is a fall of f by SLIGHT times its height, or of Σ|g| by a tenth.
 
     Until then each tiny trial that fails counts as idle, as at a kink or in noise. So does each
     step that leaves f level.
     """
     seen, stepped, size = turn.seen, turn.stepped, abs(turn.old.f)
-    slight = tolerance(eps) * jnp.minimum(size, turn.initial_value - turn.old.f)
+    slight = SLIGHT * jnp.minimum(size, turn.initial_value - turn.old.f)
     fell = stepped & (turn.new.f < state.level - slight - ROUNDINGS * eps * size)
     progress = fell | (stepped & (seen.steepness < SHRINKING * state.least_gradient))
     tiny = (seen.tried > 0) & (seen.tried < TINY * slight + ROUNDINGS * eps * seen.leverage)

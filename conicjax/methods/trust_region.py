@@ -49,7 +49,7 @@ class TrustState(NamedTuple):
     starting: Array  # the next point told becomes the iterate
 
 
-class _Verdict(NamedTuple):
+class _Judgement(NamedTuple):
     """On one trial."""
 
     point: Point  # the iterate, if the trial was not finite
@@ -111,7 +111,7 @@ class TrustRegion(Method[TrustState]):
         """The gain that the errors in x and g alone would show."""
         return jnp.sum((eps * self.model.stiffness(matrix) * point.x) ** 2) + eps**2 * abs(point.f)
 
-    def _judge(self, state: TrustState, point: Point, setting: Setting) -> _Verdict:
+    def _judge(self, state: TrustState, point: Point, setting: Setting) -> _Judgement:
         old, finite = state.point, jnp.isfinite(point.f)
         s, fall = point.x - old.x, old.f - where(finite, point.f, old.f)
         slope, end_slope, squared = sums(old.g * s, point.g * s, (_positive(state.scale) * s) ** 2)
@@ -123,7 +123,7 @@ class TrustRegion(Method[TrustState]):
         ratio, searching = divide(fall, state.promise, state.promise > 0), ~state.starting
         accepted, spared = ratio > ACCEPTED, self.spare(state).holds(point.f)
         fresh = searching & finite & ~spared & (state.reach == 0)
-        return _Verdict(
+        return _Judgement(
             point=select(finite, point, old),
             moved=where(searching, accepted, finite),
             accepted=searching & accepted,
@@ -138,7 +138,7 @@ class TrustRegion(Method[TrustState]):
             rounding=rounding,
         )
 
-    def _move(self, state: TrustState, seen: _Verdict, matrix: Array) -> TrustState:
+    def _move(self, state: TrustState, seen: _Judgement, matrix: Array) -> TrustState:
         """The iterate, its model and its region after a trial."""
         old, new = state.point, seen.point
         matrix = only_if(
@@ -156,7 +156,7 @@ class TrustRegion(Method[TrustState]):
         )
 
     def _propose(
-        self, state: TrustState, seen: _Verdict, matrix: Array, setting: Setting
+        self, state: TrustState, seen: _Judgement, matrix: Array, setting: Setting
     ) -> TrustState:
         """The next trial: the correction of a rejected one, or else a step from the iterate."""
         here, usual = state.point, (state.scale, state.radius, jnp.asarray(False))
@@ -216,7 +216,7 @@ def _first_region(point: Point, scale: Array, bold: bool) -> tuple[Array, Array,
     return scale, where(size > 0, size, _positive(guess)), (size == 0) | bold
 
 
-def _resize(state: TrustState, seen: _Verdict) -> Array:
+def _resize(state: TrustState, seen: _Judgement) -> Array:
     """The radius after a trial."""
     ratio, correcting, span = seen.ratio, state.reach > 0, jnp.minimum(seen.length, state.radius)
     # The model's relative error grows about as the square of the length, unless it was corrected.

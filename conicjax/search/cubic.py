@@ -44,15 +44,16 @@ class Cubic(Search[CubicState]):
         # Near a minimiser Armijo's test drowns in the rounding of f. There the slope stands in:
         # the approximate Wolfe conditions of Hager and Zhang.
         by_slope = (rise <= noise) & (promise <= LEEWAY * noise) & (slope <= -0.8 * state.slope)
-        falls = rise < -self.decrease * promise
-        lowers = finite & (falls | by_slope)
+        lowers = finite & ((rise < -self.decrease * promise) | by_slope)
         if self.strong:
             lowers &= (slope <= -self.curvature * state.slope) | (trials >= self.max_trials)
         low, high = where(lowers, t, state.low), where(lowers, state.high, t)
         narrow = (high > 0) & ((high < 1.2 * low) | (trials >= self.max_trials))
         # The slope of a straight line never flattens, so one is followed to the end of the range.
         far = t > float(jnp.finfo(t.dtype).max) ** 0.9
-        accepted = lowers & ((slope >= self.curvature * state.slope) | (falls & (narrow | far)))
+        accepted = lowers & (
+            (slope >= self.curvature * state.slope) | ((f < state.f) & (narrow | far))
+        )
 
         share, exists = cubic_step(rise, -promise, t * slope)
         fitted, width = where(finite & exists, share * t, low), high - low

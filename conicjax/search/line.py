@@ -38,7 +38,7 @@ def restart_along(
     """
     leverage, stride = reductions([abs(point.x * point.g)], [lax.stop_gradient(abs(direction))])
     # The slope along −g is a square, which leaves the dtype's range long before g does.
-    line = line_along(point, unit := divide(direction, stride), refine=refine)
+    line = line_along(point, unit := direction * divide(1, stride), refine=refine)
     fall = where(fall > 0, fall, where(leverage > 0, leverage / 2, abs(point.f)))
     return unit, line._replace(t=divide(fall, -line.slope, (fall > 0) & (line.slope < 0), 1.0))
 

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 
 import conicjax as cj
 
-pytestmark = pytest.mark.every_jax
-
 KINDS = np.arange(3)
 SIGNS = np.array([1.0, -1.0, 1.0])
 
@@ -25,6 +23,7 @@ def distance(x, t, kind):
     return jnp.cosh(x - target(t, kind))
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("devices", [None, 2])
 def test_implicit_derivatives_of_an_objective_that_branches(devices):
     mesh = devices and jax.make_mesh((devices,), ("devices",))
@@ -50,7 +49,7 @@ def test_second_derivatives_of_an_objective_that_branches():
 def test_unrolled_derivatives_where_the_engine_branches_too():
     def lane(t, kind):
         options = {"grad": "differences", "differentiate": "unrolled", "max_steps": 2}
-        return cj.minimize(distance, 3.0, (t, kind), "bfgs", **options).x
+        return cj.minimize(distance, 3.0, (t, kind), "bfgs", certify=False, **options).x
 
     run = jax.jit(jax.value_and_grad(lambda t: jax.vmap(lane)(t * SIGNS, KINDS).sum()))
     assert_allclose(run(1.0)[1], (run(1.001)[0] - run(0.999)[0]) / 0.002, rtol=1e-3)

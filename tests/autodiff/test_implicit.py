@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import conicjax as cj
 from conicjax.autodiff.linear_solve import DIRECT_LIMIT
+from conicjax.engine.certificate.verdict import COMPLETE_UP_TO
 
 LN2 = np.log(2.0)
 
@@ -123,7 +124,7 @@ def test_active_variables_follow_their_bounds_and_the_others_adjust():
 
 
 def test_a_large_problem_is_solved_without_its_matrix():
-    n = DIRECT_LIMIT + 50
+    n = max(DIRECT_LIMIT, COMPLETE_UP_TO) + 50
     y, weights = np.sin(np.arange(n) / 9), np.cos(np.arange(n))
 
     def smooth(x, t):

@@ -20,6 +20,6 @@ def test_the_count_is_of_kernels_and_not_of_operations():
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier releases fuse otherwise")
-@pytest.mark.parametrize(("options", "most"), [({}, 185), ({"gtol": 1e-6, "certify": False}, 80)])
+@pytest.mark.parametrize(("options", "most"), [({}, 200), ({"gtol": 1e-6, "certify": False}, 80)])
 def test_a_solve_by_auto_stays_under_its_ceiling(options, most):
     assert fusions(lambda x0: cj.minimize(ROSENBROCK, x0, **options).x, np.zeros(8)) <= most

@@ -76,4 +76,5 @@ def test_nor_does_it_however_far_f_fell(seed, power, log_noise, dtype):
     assume(first.success)
     # Each residual is known only to a few roundings of its datum.
     rounding = 10 * np.finfo(dtype).eps * np.linalg.norm(args[1].astype(float))
-    assert np.sqrt(first.value) - np.sqrt(again.value) <= rounding + 1e-4 * np.sqrt(first.value)
+    share = 1e-3 if dtype == np.float32 else 1e-9
+    assert np.sqrt(again.value) >= (1 - share) * np.sqrt(first.value) - rounding

@@ -6,6 +6,8 @@ import pytest
 
 import conicjax as cj
 
+LIGHT = {"certify": False}  # batches are compiled, and the certificate reads no input
+
 
 def by_minimize(fun, x0, args=(), **options):
     return cj.minimize(fun, x0, args, **options).x
@@ -18,13 +20,13 @@ def by_solver(fun, x0, args=(), **options):
 
 
 def by_batch(fun, x0, args=(), **options):
-    result = cj.minimize_batch(fun, x0, args, in_axes=None, max_steps=[90, 99], **options)
+    result = cj.minimize_batch(fun, x0, args, in_axes=None, max_steps=[90, 99], **LIGHT, **options)
     return jax.tree.map(lambda leaf: leaf[0], result).x
 
 
 def by_sweep(fun, x0, args=(), method="lbfgs", **options):
     grid = {"initial": [1.0, 0.5]}
-    result = cj.sweep(fun, x0, {}, method, method_grid=grid, args=args, **options)
+    result = cj.sweep(fun, x0, {}, method, method_grid=grid, args=args, **LIGHT, **options)
     return jax.tree.map(lambda leaf: leaf[0], result).x
 
 

@@ -10,10 +10,10 @@ from tests.interop.saved_forms import in_every_form, load
 from tests.releases.states_0_2_0 import FILE, SOLVES, STAGES
 
 
-def opened(name, stage):
+def opened(name, stage, fun=rosen):
     (x0, method, options), prefix = SOLVES[name], f"{name}.{stage}."
     saved = {k.removeprefix(prefix): a for k, a in load(FILE).items() if k.startswith(prefix)}
-    solver = cj.Solver(rosen, method, **options)
+    solver = cj.Solver(fun, method, **options)
     return solver, saved, in_every_form(saved, jax.eval_shape(solver.init, x0))
 
 
@@ -32,7 +32,7 @@ def test_a_state_opens_at_any_stage_and_goes_on_to_the_minimiser(name):
 
 
 def test_dense_matrices_arrive_as_pairs_where_auto_now_keeps_fewer():
-    solver, saved, state = opened("many", "descending")
+    solver, saved, state = opened("many", "descending", lambda x: x @ x)
     v, m, d = (
         saved[f"engine.method.curvature.inner.{k}"] for k in ("pairs.v", "pairs.m", "first.d")
     )

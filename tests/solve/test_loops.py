@@ -22,6 +22,11 @@ Y = 2 * np.exp(-T) + 0.3 + 0.01 * np.cos(7 * T)
 START = np.array([1.0, 2.0, 0.0])
 
 
+@pytest.fixture
+def patience():
+    """As users have it."""
+
+
 def misfit(p, y=Y):
     return jnp.sum((p[0] * jnp.exp(-p[1] * T.astype(p.dtype)) + p[2] - y) ** 2)
 
@@ -58,11 +63,11 @@ def test_the_loops_take_the_same_steps_to_the_same_end(case):
     assert host.success and fused.success
 
 
-def test_a_new_objective_compiles_only_its_gradient():
+def test_a_new_objective_compiles_only_its_gradient_and_hessian_product():
     cj.minimize(lambda p: misfit(p), START)
     with compilations() as names:
         assert cj.minimize(lambda p, y: misfit(p, y) + p[2] ** 2, START, (Y,)).success
-    assert names == ["evaluate"]
+    assert names == ["evaluate", "multiply"]
 
 
 def test_a_large_turn_is_compiled_once_for_all_objectives_and_spares_the_users_arrays():
@@ -83,17 +88,17 @@ def test_repeated_calls_move_to_the_fused_loop_and_then_to_its_faster_form(monke
         return misfit(p, y)
 
     first, compiled = cj.minimize(fun, START, (Y,)), []
-    for call in range(60):
-        if call == 40:
+    for call in range(100):
+        if call == 80:
             monkeypatch.setattr("conicjax.solve.eager.IN_ONE_CALL", 0)
         with compilations() as names:
             np.testing.assert_allclose(cj.minimize(fun, START, (Y,)).x, first.x, rtol=1e-7)
         compiled += [call] * names.count("first_slice")
-    assert len(compiled) == 2 and 3 < compiled[0] < 40 == compiled[1]
+    assert len(compiled) == 2 and 3 < compiled[0] < 80 == compiled[1]
 
 
 def test_a_long_solve_changes_loops_at_one_count_even_if_it_is_resumed(monkeypatch):
-    monkeypatch.setattr(pace, "IN_ONE_CALL", 0.008)  # about ten turns
+    monkeypatch.setattr(pace, "IN_ONE_CALL", 0.004)  # about ten turns
     solver = cj.Solver(lambda p: misfit(p))
     with compilations() as names:
         unbroken = solver.run(state := solver.init(START))

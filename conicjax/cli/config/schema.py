@@ -69,7 +69,9 @@ class OptionsTable(Table):
     gtol: Tolerance | None = None
     xtol: Tolerance | None = None
     ftol: Tolerance | None = None
-    certify: bool = True
+    certify: bool | None = (
+        None  # not True, so that the records of 0.2.0, which lack it, still match
+    )
     max_steps: Annotated[Whole, Field(ge=0)] | None = None
     max_evals: Count | None = None
     grad: Annotated[str, _choice("grad", "reverse", "forward", "differences")] = "reverse"

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from conicjax.core.linalg import divide, dot, matmul, outer, root, sums, times
 from conicjax.engine.certificate.claim import Claim, Oracle
-from conicjax.engine.certificate.model import Model, escape_length, newtons_length, normaliser
+from conicjax.engine.certificate.model import LocalModel, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import where
@@ -33,7 +33,7 @@ class _Basis(NamedTuple):
         return self.place < self.signs.size
 
 
-def measure(claim: Claim, oracle: Oracle) -> Model:
+def measure(claim: Claim, oracle: Oracle) -> LocalModel:
     def advance(basis: _Basis) -> _Basis:
         s, v = oracle.call(_next_direction, claim, basis)
         return oracle.call(
@@ -88,7 +88,7 @@ def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _
     )
 
 
-def _model(claim: Claim, basis: _Basis) -> Model:
+def _model(claim: Claim, basis: _Basis) -> LocalModel:
     rows, diagonal = basis.rows, abs(basis.diagonal)
     slopes, spans = times(rows, claim.g), times(rows * rows, diagonal)
     scale = claim.scale(diagonal)
@@ -96,7 +96,7 @@ def _model(claim: Claim, basis: _Basis) -> Model:
     gain, concave = sums(-lengths * slopes / 2, jnp.minimum(basis.signs, 0))
     level = jnp.zeros_like(slopes), jnp.zeros_like(gain)
     escape, escape_gain = only_if(concave < 0, lambda: _escape(claim, basis, scale), level)
-    return Model(
+    return LocalModel(
         newton=claim.unit * times(rows.T, lengths),
         gain=gain,
         escape=escape,

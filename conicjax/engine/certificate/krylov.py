@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from conicjax.core.linalg import divide, norm, sums
 from conicjax.engine.certificate.claim import Claim, Oracle
-from conicjax.engine.certificate.model import Model, escape_length, newtons_length, normaliser
+from conicjax.engine.certificate.model import LocalModel, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
 from conicjax.jaxtools.module import where
 from conicjax.search.probes import hashed_vector
@@ -54,7 +54,7 @@ class _Iterate(NamedTuple):
         return self.left > 0
 
 
-def measure(claim: Claim, oracle: Oracle, rounds: Array) -> Model:
+def measure(claim: Claim, oracle: Oracle, rounds: Array) -> LocalModel:
     def rescale(scales: _Scales) -> _Scales:
         v, unknown = oracle.call(_arbitrary_direction, claim, scales)
         found = product(claim, oracle, v, unknown, scales.evals)
@@ -151,8 +151,8 @@ def _advance(
     )
 
 
-def _model(claim: Claim, scales: _Scales, scale: Array, last: _Iterate) -> Model:
-    return Model(
+def _model(claim: Claim, scales: _Scales, scale: Array, last: _Iterate) -> LocalModel:
+    return LocalModel(
         newton=claim.unit * last.step,
         gain=last.gain,
         escape=claim.unit * last.escape * last.s,

@@ -13,7 +13,7 @@ FLAT = 100  # curvature of fewer than this many ε² of Σ Hᵢᵢsᵢ² stands 
 ESCAPE = 0.1  # the share of |f| that a first step along negative curvature is to gain
 
 
-class Model(NamedTuple):
+class LocalModel(NamedTuple):
     """The steps are in x, and the rest in the scaled variables."""
 
     newton: Array  # Newton's step, with negative curvature taken as positive

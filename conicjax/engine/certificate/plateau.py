@@ -10,7 +10,7 @@ from jax import Array
 
 from conicjax.core.linalg import divide
 from conicjax.engine.certificate.claim import SMALL, Claim
-from conicjax.engine.certificate.model import Model
+from conicjax.engine.certificate.model import LocalModel
 from conicjax.jaxtools.module import where
 
 
@@ -22,7 +22,7 @@ class Inert(NamedTuple):
     edge_is_plateau: Array  # if f is level for a while, and then rises steeply
 
 
-def find_inert(claim: Claim, model: Model) -> Inert:
+def find_inert(claim: Claim, model: LocalModel) -> Inert:
     """Those with |Hᵢᵢ| sizeᵢ²/2 + |gᵢ| sizeᵢ < √ε height.
 
     Each goes back to its start, or to 0 if it has not moved. But where f curves down, it goes

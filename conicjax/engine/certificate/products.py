@@ -29,10 +29,12 @@ def product(
     `diagonal` is what is known of the scaled Hessian's, from below. It sizes a difference.
     """
 
+    take = _take_difference if oracle.product is None else _take_as_it_is
+
     def advance(work: _Difference) -> _Difference:
         h, x = oracle.call(_place_difference, claim, v, work.stretch)
         found = oracle.evaluate(x, claim.room - work.evals)
-        return oracle.call(_take_difference, claim, work, h, diagonal, *found)
+        return oracle.call(take, claim, work, h, diagonal, *found)
 
     exact = None if oracle.product is None else oracle.product(claim.point.x, v)
     work = oracle.run(advance, oracle.call(_begin, claim, v, exact, evals), claim.room)
@@ -40,13 +42,16 @@ def product(
 
 
 def _begin(claim: Claim, v: Array, exact: Array | None, evals: Array) -> _Difference:
-    """Autodiff gives NaN where a second derivative is 0 · ∞, as for max(x, 0)^1.5."""
+    """A difference also stands in for a product by autodiff that is NaN, or is 0 along a slope.
+
+    The first comes from 0 · ∞, as in max(x, 0)^1.5, and the second from `stop_gradient`.
+    """
     one, none = jnp.ones((), v.dtype), jnp.zeros_like(evals)
     if exact is None:
         return _Difference(jnp.zeros_like(v), one, none, evals, jnp.any(v != 0))
-    return _Difference(
-        exact, one, none, evals + 1, jnp.any(~jnp.isfinite(exact) & (claim.unit > 0))
-    )
+    size, slope = sums(where(claim.unit > 0, abs(exact), 0), v * claim.point.g)
+    going = ~jnp.isfinite(size) | ((size == 0) & (slope != 0))
+    return _Difference(exact, one, none, evals + 1, going)
 
 
 def scaled_image(claim: Claim, image: Array) -> Array:
@@ -68,6 +73,14 @@ def _place_difference(claim: Claim, v: Array, stretch: Array) -> tuple[Array, Ar
         lost = sums(*(divide(abs(box.project(end) - end), way) for end in (ahead, behind)))
         h = where(lost[0] > lost[1], -h, h)
     return h, claim.place(h * v)
+
+
+def _take_as_it_is(
+    claim: Claim, work: _Difference, h: Array, diagonal: Array, raw: Point, evals: Array
+) -> _Difference:
+    """That is rare, and resizing it would add a sixth to what every solve compiles."""
+    image = divide(claim.read(raw).g - claim.point.g, h)
+    return work._replace(image=image, evals=work.evals + evals, going=jnp.zeros((), bool))
 
 
 def _take_difference(

@@ -14,7 +14,7 @@ from jax import Array
 from conicjax.core.linalg import divide, sums
 from conicjax.core.method import Point
 from conicjax.engine.certificate.claim import SMALL, Claim, Oracle
-from conicjax.engine.certificate.model import Model
+from conicjax.engine.certificate.model import LocalModel
 from conicjax.engine.certificate.plateau import Inert
 from conicjax.engine.stopping import count, tolerance
 from conicjax.jaxtools.module import where
@@ -23,6 +23,7 @@ ZERO, NEWTON, ESCAPE, BACK = range(4)
 WAYS_BACK = 32  # more variables than this share their rays
 NO_RAY = BACK + WAYS_BACK
 SHORTENING = 4
+FURTHEST = 3  # times its size, for a variable that has ceased to matter
 MOST_TRIALS = 12  # on one ray
 
 
@@ -53,7 +54,7 @@ class Trials(NamedTuple):
 NOTHING, NOT_FINITE, NOISE, PLATEAU, LOWER = range(5)
 
 
-def try_rays(claim: Claim, oracle: Oracle, model: Model, doubts: Doubts) -> Trials:
+def try_rays(claim: Claim, oracle: Oracle, model: LocalModel, doubts: Doubts) -> Trials:
     def advance(trials: Trials) -> Trials:
         x = oracle.call(_next_trial, claim, model, doubts, trials)
         found = oracle.evaluate(x, claim.room - trials.evals)
@@ -67,7 +68,7 @@ def _rays_back(inert: Inert) -> Array:
     return where(inert.step != 0, BACK + places % WAYS_BACK, NO_RAY)
 
 
-def _ray_after(ray: Array | int, claim: Claim, model: Model, doubts: Doubts) -> Array:
+def _ray_after(ray: Array | int, claim: Claim, model: LocalModel, doubts: Doubts) -> Array:
     rays = _rays_back(doubts.inert)
     later = jnp.min(where(rays > ray, rays, NO_RAY))
     later = where((ray < ESCAPE) & (model.escape_gain > doubts.noise), ESCAPE, later)
@@ -76,7 +77,7 @@ def _ray_after(ray: Array | int, claim: Claim, model: Model, doubts: Doubts) -> 
     return where((ray < ZERO) & vanishing, ZERO, later)
 
 
-def _begin(claim: Claim, model: Model, doubts: Doubts) -> Trials:
+def _begin(claim: Claim, model: LocalModel, doubts: Doubts) -> Trials:
     zero, none = jnp.zeros_like(claim.height), jnp.zeros((), jnp.int32)
     return Trials(
         ray=_ray_after(none - 1, claim, model, doubts),
@@ -91,7 +92,7 @@ def _begin(claim: Claim, model: Model, doubts: Doubts) -> Trials:
     )
 
 
-def _next_trial(claim: Claim, model: Model, doubts: Doubts, trials: Trials) -> Array:
+def _next_trial(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials) -> Array:
     x, ray, escape = claim.point.x, trials.ray, model.escape
     if (box := claim.setting.box) is not None:
         # From a bound, only one sense of the escape may be open.
@@ -102,7 +103,11 @@ def _next_trial(claim: Claim, model: Model, doubts: Doubts, trials: Trials) -> A
     step = where(_rays_back(doubts.inert) == ray, doubts.inert.step, 0)
     step = where(ray == ESCAPE, escape, step)
     step = where(ray == ZERO, to_zero, where(ray == NEWTON, model.newton, step))
-    step *= trials.t
+    # Where f hardly feels a variable, the model would throw it so far that nothing brings it back.
+    most = FURTHEST * jnp.maximum(claim.unit**2, 1)
+    step = trials.t * where(
+        (ray < BACK) & (doubts.inert.step != 0), jnp.clip(step, -most, most), step
+    )
     if box is not None:
         # f may be infinite on a bound, so a shortened step stops just short of it.
         step = where(trials.t < 1, jnp.clip(step, *((1 - SMALL) * (end - x) for end in box)), step)
@@ -110,7 +115,7 @@ def _next_trial(claim: Claim, model: Model, doubts: Doubts, trials: Trials) -> A
 
 
 def _judge(
-    claim: Claim, model: Model, doubts: Doubts, trials: Trials, raw: Point, evals: Array
+    claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials, raw: Point, evals: Array
 ) -> Trials:
     (x, f, g), trial, ray, t = claim.point, claim.read(raw), trials.ray, trials.t
     s, moved = trial.x - x, _rays_back(doubts.inert) == ray

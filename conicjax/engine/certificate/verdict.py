@@ -11,7 +11,7 @@ from conicjax.core.method import Measured, Point
 from conicjax.core.status import Status
 from conicjax.engine.certificate import basis, krylov
 from conicjax.engine.certificate.claim import CLEAR, SMALL, Claim, Oracle
-from conicjax.engine.certificate.model import Model
+from conicjax.engine.certificate.model import LocalModel
 from conicjax.engine.certificate.plateau import find_inert
 from conicjax.engine.certificate.trials import (
     LOWER,
@@ -49,7 +49,7 @@ def certify(claim: Claim, oracle: Oracle, rounds: Array, last_gain: Array) -> Ve
     return oracle.call(_decide, claim, model, doubts, try_rays(claim, oracle, model, doubts))
 
 
-def _doubts(claim: Claim, model: Model, last_gain: Array) -> Doubts:
+def _doubts(claim: Claim, model: LocalModel, last_gain: Array) -> Doubts:
     """The default rule is on Newton's decrement: gain ≤ 10τ² height + ε²F."""
     # What a few conjugate gradients leave, the method would take long over.
     power = 1.5 if model.factor is None else 2
@@ -64,10 +64,12 @@ def _doubts(claim: Claim, model: Model, last_gain: Array) -> Doubts:
     )
 
 
-def _decide(claim: Claim, model: Model, doubts: Doubts, trials: Trials) -> Verdict:
+def _decide(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials) -> Verdict:
     (x, f, _), outcome, unit = claim.point, trials.outcome, claim.unit
     rounding = claim.rounding(model.scale, max(claim.eps, claim.layout.eps))
     hidden = (model.gain <= CLEAR * (claim.setting.noise(f) + rounding)) | (outcome == NOISE)
+    # In a valley of minimisers with f = 0, rounding in g alone promises a gain along the floor.
+    hidden |= (abs(f) <= CLEAR * rounding) & (claim.fall > 0)
     failure = where(outcome == NOT_FINITE, jnp.int32(Status.NONFINITE), Status.SEARCH_FAILED)
     status = where(doubts.newton, where(hidden, Status.PRECISION_LIMIT, failure), Status.CONVERGED)
     # At a pole, one rounding of x changes f by more than all that it has fallen.

@@ -219,7 +219,7 @@ class Prober(Module):
         return h, widen.astype(x.dtype) - narrow.astype(x.dtype)
 
 
-class _Progress(NamedTuple):
+class _Probing(NamedTuple):
     estimate: GradientEstimate
     x: Array  # the next probe
     evals: Array
@@ -231,7 +231,7 @@ def whole_gradient(
 ) -> tuple[Point, Array]:
     """The point x with central differences like those of an estimate nearby, and their cost."""
 
-    def advance(progress: _Progress) -> _Progress:
+    def advance(progress: _Probing) -> _Probing:
         return oracle.call(_take_probe, prober, progress, oracle.evaluate(progress.x, room)[0])
 
     first = oracle.call(_plan_probes, prober, near, oracle.evaluate(x, room)[0])
@@ -239,18 +239,18 @@ def whole_gradient(
     return last.estimate.point, last.evals
 
 
-def _plan_probes(prober: Prober, near: GradientEstimate, point: Point) -> _Progress:
+def _plan_probes(prober: Prober, near: GradientEstimate, point: Point) -> _Probing:
     finite = jnp.isfinite(point.f)
     error = jnp.maximum(near.error, epsilon(point.x) * jnp.where(finite, abs(point.f), 0))
     estimate = prober.start(near, point, error, jnp.zeros_like(point.x), near.stiffness)
     going = finite & ~estimate.is_complete
-    return _Progress(estimate, prober.box.project(prober.ask(estimate)), jnp.int32(1), going)
+    return _Probing(estimate, prober.box.project(prober.ask(estimate)), jnp.int32(1), going)
 
 
-def _take_probe(prober: Prober, progress: _Progress, probe: Point) -> _Progress:
+def _take_probe(prober: Prober, progress: _Probing, probe: Point) -> _Probing:
     estimate = prober.tell(progress.estimate, probe)
     x = prober.box.project(prober.ask(estimate))
-    return _Progress(estimate, x, progress.evals + 1, ~estimate.is_complete)
+    return _Probing(estimate, x, progress.evals + 1, ~estimate.is_complete)
 
 
 def _stride(x: Array) -> float:

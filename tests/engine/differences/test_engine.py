@@ -11,10 +11,13 @@ import pytest
 import conicjax as cj
 from conicjax.core.layout import Layout
 from conicjax.core.method import Point
-from conicjax.engine.engine import is_running
+from conicjax.engine.certificate.claim import Oracle
+from conicjax.engine.engine import is_claimed, is_running
+from conicjax.engine.host_loop import call_lightly, repeat_in_python
 from conicjax.engine.loop import make_engine
 from conicjax.engine.objective import Outputs
 from conicjax.engine.options import read_options
+from conicjax.engine.review import review
 
 START = [-1.2, 1.0]
 
@@ -142,9 +145,16 @@ def drive(engine, function, x0):
         f = np.asarray(function(x), x0.dtype)
         return tell(engine, state, Point(x, f, np.zeros_like(x)), Outputs(f, None)), x
 
+    def evaluate(x, _):
+        points.append(x := np.asarray(x))
+        return Point(x, np.asarray(function(x), x0.dtype), np.zeros_like(x)), 1
+
     while is_running(state):
-        state, x = turn(state)
-        points.append(x)
+        if is_claimed(state):
+            state = review(engine, state, Oracle(evaluate, None, call_lightly, repeat_in_python))
+        else:
+            state, x = turn(state)
+            points.append(x)
     assert len(points) == state.summary.num_evals
     # The lanes of a batch go on turning after they finish.
     chex.assert_trees_all_equal(turn(turn(state)[0])[0].summary, state.summary)
