@@ -81,6 +81,11 @@ def times(matrix: Array, v: Array) -> Array:
     return matmul(matrix, v)
 
 
+def gram(a: Array, b: Array) -> Array:
+    """AᵀB. A small one is a sum, since a call to a library keeps a loop from being one kernel."""
+    return jnp.sum(a[:, :, None] * b[:, None], axis=0) if a.size < SMALL_MATRIX else matmul(a.T, b)
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, times
+from conicjax.core.linalg import diagonal, divide, dot, gram, matmul, outer, times
 from conicjax.core.memory import check_room
 from conicjax.jaxtools.module import Module, select, static, where
 
@@ -86,7 +86,7 @@ class DenseStorage(Storage[DenseStorageState]):
         unknown = (diagonal(factor) == 0).astype(factor.dtype)
         v = jnp.eye(len(factor), dtype=factor.dtype) * unknown[None]
         newest = state.newest._replace(b=jnp.zeros_like(state.newest.b))
-        return DenseStorageState(v, matmul(factor.T, factor), newest)
+        return DenseStorageState(v, gram(factor, factor), newest)
 
     def apply(self, state: DenseStorageState, first: Callable[[Array], Array], v: Array) -> Array:
         return times(state.m, v) + times(state.v.T, first(times(state.v, v)))

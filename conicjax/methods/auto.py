@@ -29,6 +29,8 @@ def _storage(n: int, cost: float | None) -> Storage:
     most, cost = (DENSE_IF_UNKNOWN_UP_TO, 0) if cost is None else (DENSE_UP_TO, cost)
     if n <= most or (n <= DENSE_IF_DEAR_UP_TO and n * n <= 8 * cost):
         return DenseStorage()
+    if n <= DENSE_IF_UNKNOWN_UP_TO:  # more pairs would take about as long as the matrices
+        return LimitedStorage(memory=10)
     if n > LARGE:
         return LimitedStorage(memory=5)
     return LimitedStorage(memory=max(m for m in (10, 20, 40, 80) if m == 10 or m * n <= 2 * cost))

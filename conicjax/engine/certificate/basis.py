@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, matmul, outer, root, sums, times
+from conicjax.core.linalg import divide, dot, gram, outer, root, sums, times
 from conicjax.engine.certificate.claim import Claim, Oracle
 from conicjax.engine.certificate.model import LocalModel, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
@@ -118,7 +118,7 @@ def _escape(claim: Claim, basis: _Basis, scale: Array) -> tuple[Array, Array]:
     sizes = jnp.maximum(diagonal, claim.eps**0.5 * jnp.sum(basis.images**2, axis=0))
     weights = divide(1, root(sizes))
     images = basis.images * weights[None]
-    matrix = matmul(images.T * basis.signs[None], images)
+    matrix = gram(basis.signs[:, None] * images, images)
     vector = _lowest_eigenvector(matrix)
     b = dot(vector, times(matrix, vector))
     s = weights * vector * divide(1, root(-b))
@@ -135,7 +135,7 @@ def _lowest_eigenvector(matrix: Array) -> Array:
 
     def square(_: Array, power: Array) -> Array:
         power /= jnp.sqrt(jnp.sum(power * power))
-        return matmul(power, power)
+        return gram(power, power)
 
     shift = (1 + jnp.sqrt(jnp.sum(matrix * matrix))) * jnp.eye(len(matrix), dtype=matrix.dtype)
     power = lax.fori_loop(0, jnp.finfo(matrix.dtype).nmant, square, shift - matrix)
