@@ -82,7 +82,7 @@ def test_a_huge_fall_does_not_make_the_rest_of_f_negligible(unit):
 
 
 @pytest.mark.parametrize(("dtype", "excess"), [("float64", 1e-9), ("float32", 1e-4)])
-@pytest.mark.parametrize(("size", "seeds"), [(4, range(1000, 1090, 3)), (60, range(1, 12, 3))])
+@pytest.mark.parametrize(("size", "seeds"), [(4, range(1000, 1060)), (60, range(1, 12, 3))])
 def test_regressions_in_raw_units(dtype, excess, size, seeds):
     for seed in seeds:
         fit = regressions.draw(seed, dtype, size)

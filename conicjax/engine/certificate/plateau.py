@@ -30,7 +30,9 @@ def find_inert(claim: Claim, model: LocalModel) -> Inert:
     """
     (x, _, g), start, size = claim.point, claim.start, claim.unit**2
     bend, slope = abs(model.diagonal) * size / 2, abs(g) * size
-    inert = (size > 0) & (bend + slope < claim.eps**0.5 * claim.height)
+    # A variable left behind near 0 has no size yet, but Newton's step shows that it matters.
+    stride = abs(model.diagonal) * divide(model.newton, claim.unit) ** 2
+    inert = (size > 0) & (bend + slope + stride < claim.eps**0.5 * claim.height)
     concave = (model.diagonal < 0) & (bend > SMALL * slope) & (slope > SMALL**2 * bend)
     fold = divide(slope, 2 * bend, concave, 1)  # the exponential's length, over the size
     folds = jnp.log(where(claim.height > 0, claim.height, 1)) - jnp.log(

@@ -74,9 +74,9 @@ def _decide(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials) -> 
     status = where(doubts.newton, where(hidden, Status.PRECISION_LIMIT, failure), Status.CONVERGED)
     # At a pole, one rounding of x changes f by more than all that it has fallen.
     pole = (f < 0) & ~(CLEAR * rounding <= SMALL * jnp.maximum(-f, claim.fall))
-    # A variable that has grown 1/√ε-fold, and that Newton's step still moves, is on its way to ∞.
+    # A variable that has grown 1/√ε-fold, and that the model still moves, is on its way to ∞.
     grown = (claim.start != 0) & (claim.eps**0.5 * abs(x) > abs(claim.start))
-    leaving = jnp.any(grown & (abs(model.newton) > SMALL * abs(x)))
+    leaving = jnp.any(grown & (abs(model.newton) + abs(model.escape) > SMALL * abs(x)))
     status = where((outcome == PLATEAU) | pole | leaving, Status.SEARCH_FAILED, status)
     # A method would throw a variable far on next to no curvature, so it is not told of that.
     known = (model.diagonal != 0) & (doubts.inert.step == 0)
