@@ -36,9 +36,10 @@ class _Basis(NamedTuple):
 def measure(claim: Claim, oracle: Oracle) -> LocalModel:
     def advance(basis: _Basis) -> _Basis:
         s, v = oracle.call(_next_direction, claim, basis)
-        return oracle.call(
-            _add, claim, basis, s, *product(claim, oracle, v, basis.diagonal, basis.evals)
-        )
+        image, evals = product(claim, oracle, v, basis.diagonal, basis.evals)
+        if oracle.product is None:
+            s, image = oracle.call(_conjugate_again, claim, basis, s, image)
+        return oracle.call(_add, claim, basis, s, image, evals)
 
     return oracle.call(_model, claim, oracle.run(advance, oracle.call(_empty, claim), claim.room))
 
@@ -64,6 +65,14 @@ def _next_direction(claim: Claim, basis: _Basis) -> tuple[Array, Array]:
     seed = where(_places(claim) == basis.place, 1, basis.partner)
     s = seed - times(basis.rows.T, basis.signs * times(basis.images, seed))
     return s, claim.unit * s
+
+
+def _conjugate_again(claim: Claim, basis: _Basis, s: Array, image: Array) -> tuple[Array, Array]:
+    """The error of differences leaves a part along the earlier rows, which would hide a valley."""
+    overlaps = basis.signs * times(basis.rows, scaled_image(claim, image))
+    return s - times(basis.rows.T, overlaps), image - divide(
+        times(basis.images.T, overlaps), claim.unit
+    )
 
 
 def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _Basis:

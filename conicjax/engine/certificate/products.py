@@ -96,7 +96,7 @@ def _take_difference(
     span, scale = jnp.maximum(span, unsigned), claim.scale(diagonal) + abs(f) - claim.height
     error = CLEAR * root(claim.rounding(scale)) * root(span)
     too_long = ~(abs(probe.f - f - slope - b / 2) <= 0.1 * (abs(b) + SMALL * abs(f)) + error)
-    too_short = (abs(b) <= CLEAR * error) & (span <= SMALL**2 * scale)
+    too_short = (abs(b) <= CLEAR * error) & (span <= scale)
 
     # A length changes in one sense only. If it has grown too far, the last image stands.
     too_short &= (span > 0) | (slope != 0) | (work.resizes < 2)  # by then x has doubled
@@ -104,7 +104,15 @@ def _take_difference(
     # Rounding and truncation balance at a span of √(rounding · F). The slope bounds it too.
     balanced = root(divide(root(claim.rounding(scale)) * root(scale), span))
     linear = divide(SMALL**2 * scale, abs(slope))
-    wanted = where(span > 0, balanced, where(slope != 0, linear, claim.eps**-0.25))
+    # Along a flat valley s·y must also outgrow its error, up to steps of ten times the size of x.
+    clear = jnp.minimum(
+        divide(2 * CLEAR * error, abs(b), otherwise=jnp.inf), 10 * root(divide(scale, span))
+    )
+    wanted = where(
+        span > 0,
+        jnp.maximum(balanced, jnp.minimum(clear, claim.eps**-0.25)),
+        where(slope != 0, linear, claim.eps**-0.25),
+    )
     factor = where(shorten, claim.eps**0.125, jnp.clip(wanted, claim.eps**-0.125, 1 / claim.eps))
     stands = (too_long & (work.stretch > 1)) | ((work.stretch < 1) & (unsigned == 0))
     return _Difference(
