@@ -51,8 +51,7 @@ def _solve_in_place(batch: ProblemBatch, lanes: int | None) -> Result:
     # Under a jax.grad with no jit around it, this leaves plain arrays, which threads can take.
     frozen = batch if is_eager(batch) else lax.stop_gradient(batch)
     now = batch.size and runs_now(frozen)
-    wanted = lanes is None and threaded and batch.size
-    if wanted and footprint.is_faster_in_turn:
+    if lanes is None and threaded and batch.size and footprint.is_faster_in_turn:
         lanes = 1
     if not now:
         summaries = [solve_whole(Share.of(frozen, footprint, lanes or width))]

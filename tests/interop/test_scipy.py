@@ -84,7 +84,8 @@ def test_turns_run_on_the_first_cpu_whatever_the_default(elsewhere, monkeypatch)
 
     def watched_advance(solve, *args):
         advance(solve, *args)
-        ours.update(*(leaf.devices() for leaf in jax.tree.leaves(solve._state)))
+        leaves = jax.tree.leaves(solve._state)  # a certificate leaves NumPy's arrays
+        ours.update(*(leaf.devices() for leaf in leaves if isinstance(leaf, jax.Array)))
 
     def fun(x):
         users.update(jnp.zeros(1).devices())

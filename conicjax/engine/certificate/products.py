@@ -28,7 +28,6 @@ def product(
 
     `diagonal` is what is known of the scaled Hessian's, from below. It sizes a difference.
     """
-
     take = _take_difference if oracle.product is None else _take_as_it_is
 
     def advance(work: _Difference) -> _Difference:
@@ -78,7 +77,7 @@ def _place_difference(claim: Claim, v: Array, stretch: Array) -> tuple[Array, Ar
 def _take_as_it_is(
     claim: Claim, work: _Difference, h: Array, diagonal: Array, raw: Point, evals: Array
 ) -> _Difference:
-    """That is rare, and resizing it would add a sixth to what every solve compiles."""
+    """A stand-in for autodiff is rare, and resizing it would add to what every solve compiles."""
     image = divide(claim.read(raw).g - claim.point.g, h)
     return work._replace(image=image, evals=work.evals + evals, going=jnp.zeros((), bool))
 
@@ -101,19 +100,7 @@ def _take_difference(
     # A length changes in one sense only. If it has grown too far, the last image stands.
     too_short &= (span > 0) | (slope != 0) | (work.resizes < 2)  # by then x has doubled
     shorten, lengthen = too_long & (work.stretch <= 1), ~too_long & too_short & (work.stretch >= 1)
-    # Rounding and truncation balance at a span of √(rounding · F). The slope bounds it too.
-    balanced = root(divide(root(claim.rounding(scale)) * root(scale), span))
-    linear = divide(SMALL**2 * scale, abs(slope))
-    # Along a flat valley s·y must also outgrow its error, up to steps of ten times the size of x.
-    clear = jnp.minimum(
-        divide(2 * CLEAR * error, abs(b), otherwise=jnp.inf), 10 * root(divide(scale, span))
-    )
-    wanted = where(
-        span > 0,
-        jnp.maximum(balanced, jnp.minimum(clear, claim.eps**-0.25)),
-        where(slope != 0, linear, claim.eps**-0.25),
-    )
-    factor = where(shorten, claim.eps**0.125, jnp.clip(wanted, claim.eps**-0.125, 1 / claim.eps))
+    factor = where(shorten, claim.eps**0.125, _lengthening(claim, b, slope, span, scale, error))
     stands = (too_long & (work.stretch > 1)) | ((work.stretch < 1) & (unsigned == 0))
     return _Difference(
         stretch=work.stretch * factor,
@@ -122,3 +109,19 @@ def _take_difference(
         evals=work.evals + evals,
         going=(shorten | lengthen) & (work.resizes < MOST_RESIZES),
     )
+
+
+def _lengthening(
+    claim: Claim, b: Array, slope: Array, span: Array, scale: Array, error: Array
+) -> Array:
+    """The factor for a difference that was too short."""
+    usual = claim.eps**-0.25
+    # Rounding and truncation balance at a span of √(rounding · F).
+    balanced = root(divide(root(claim.rounding(scale)) * root(scale), span))
+    # Along a flat valley s·y must also outgrow its error, up to steps of ten times the size of x.
+    clear = divide(2 * CLEAR * error, abs(b), otherwise=jnp.inf)
+    clear = jnp.minimum(jnp.minimum(clear, 10 * root(divide(scale, span))), usual)
+    # With no curvature in sight, the slope gives the scale.
+    linear = divide(SMALL**2 * scale, abs(slope), otherwise=usual)
+    wanted = where(span > 0, jnp.maximum(balanced, clear), linear)
+    return jnp.clip(wanted, claim.eps**-0.125, 1 / claim.eps)

@@ -114,12 +114,26 @@ def _next_trial(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials)
     return claim.place(step)
 
 
-def _judge(
-    claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials, raw: Point, evals: Array
-) -> Trials:
+class _Sight(NamedTuple):
+    """What one trial shows."""
+
+    x: Array
+    rise: Array  # +∞ if f or its slope is not finite
+    lower: Array  # it refutes the claim
+    noisy: Array
+    edges: Array  # how many of the variables that it moved have `edge_is_plateau`
+    levels: Array  # and `level_is_plateau`
+
+
+def _least_gain(claim: Claim) -> Array:
+    """Of a shortened Newton's step. With any less, a kink would be crept along for ever."""
+    return claim.setting.noise(claim.point.f) + tolerance(claim.eps) * claim.height
+
+
+def _look(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials, raw: Point) -> _Sight:
     (x, f, g), trial, ray, t = claim.point, claim.read(raw), trials.ray, trials.t
-    s, moved = trial.x - x, _rays_back(doubts.inert) == ray
-    slope, end_slope, sized, lapsed = sums(
+    s, moved, newton = trial.x - x, _rays_back(doubts.inert) == ray, ray == NEWTON
+    slope, end_slope, edges, levels = sums(
         g * s,
         trial.g * s,
         count(moved & doubts.inert.edge_is_plateau, x),
@@ -127,33 +141,46 @@ def _judge(
     )
     finite = jnp.isfinite(trial.f + end_slope)
     rise = where(finite, trial.f - f, jnp.inf)
-    higher, newton, back = rise > doubts.noise, ray == NEWTON, ray >= BACK
-
+    least = where(t < 1, _least_gain(claim), claim.setting.noise(f))
+    lower = rise < -where(newton, least, doubts.noise)
     # Where f is too coarse to show the gain, the slope decides, as in the approximate Wolfe
     # conditions of Hager and Zhang.
     borne_out = newton & finite & (2 * abs(end_slope) < -slope)
-    # A shortened step must gain more than the noise, or a kink would be crept along for ever.
-    least = claim.setting.noise(f) + tolerance(claim.eps) * claim.height
-    lower = rise < -where(newton, where(t < 1, least, claim.setting.noise(f)), doubts.noise)
-    lower |= borne_out & ~higher & doubts.new_gain & (rise <= claim.fall)
+    lower |= borne_out & doubts.new_gain & (rise <= jnp.minimum(doubts.noise, claim.fall))
     lower = where(ray == ZERO, (rise <= 0) & (abs(trial.f) <= SMALL * abs(f)), lower)
     # If the slope bears the step out and f does not, f is noisy, unless the gain is so large that
     # the gradient must be wrong.
     most = SMALL / 10 * claim.height + claim.eps**0.5 * model.scale
-    noisy = borne_out & (t == 1) & (model.gain <= most)
+    return _Sight(trial.x, rise, lower, borne_out & (t == 1) & (model.gain <= most), edges, levels)
+
+
+def _judge(
+    claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials, raw: Point, evals: Array
+) -> Trials:
+    """Take in a trial, and choose the next: on the same ray, or on the next that has a doubt."""
+    x, rise, lower, noisy, edges, levels = _look(claim, model, doubts, trials, raw)
+    ray, t = trials.ray, trials.t
+    higher, newton, back = rise > doubts.noise, ray == NEWTON, ray >= BACK
 
     # A way back ends once f is level all the way, or higher after a quarter of it, as in a bowl.
     level, first = where(higher, trials.level, t), trials.taken == 0
     first_rise = where(first, rise, trials.first_rise)
     promise = where(newton, t * model.gain, t * t * model.escape_gain) / SHORTENING
-    hopeless = ~higher | noisy | (promise <= where(newton, least, doubts.noise)) | (ray == ZERO)
+    hopeless = (
+        ~higher
+        | noisy
+        | (promise <= where(newton, _least_gain(claim), doubts.noise))
+        | (ray == ZERO)
+    )
     ended = where(back, (level == 1) | ((level == 0) & ~first), hopeless)
     ended |= trials.taken + 1 >= MOST_TRIALS
     # It is a plateau if f was level and then rose faster than a quartic, or never rose.
-    steep = (sized > 0) & (first_rise > SHORTENING**4 * doubts.noise)
-    plateau = back & (level > 0) & (steep | ((level == 1) & (lapsed > 0)))
+    steep = (edges > 0) & (first_rise > SHORTENING**4 * doubts.noise)
+    plateau = back & (level > 0) & (steep | ((level == 1) & (levels > 0)))
 
-    outcome = where(newton & ended & ~finite, NOT_FINITE, where(noisy, NOISE, jnp.int32(NOTHING)))
+    outcome = where(
+        newton & ended & (rise == jnp.inf), NOT_FINITE, where(noisy, NOISE, jnp.int32(NOTHING))
+    )
     outcome = where(lower, LOWER, where(plateau, PLATEAU, outcome))
     shortest = where(higher, t, trials.higher)
     return Trials(
@@ -165,7 +192,7 @@ def _judge(
         higher=shortest,
         first_rise=first_rise,
         taken=where(ended, 0, trials.taken + 1),
-        x=trial.x,
+        x=x,
         outcome=jnp.maximum(outcome, trials.outcome),
         evals=trials.evals + evals,
     )

@@ -64,25 +64,30 @@ def _doubts(claim: Claim, model: LocalModel, last_gain: Array) -> Doubts:
     )
 
 
-def _decide(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials) -> Verdict:
-    (x, f, _), outcome, unit = claim.point, trials.outcome, claim.unit
+def _status(claim: Claim, model: LocalModel, doubts: Doubts, outcome: Array) -> Array:
+    """Of a claim that no trial has refuted."""
+    x, f, _ = claim.point
     rounding = claim.rounding(model.scale, max(claim.eps, claim.layout.eps))
     hidden = (model.gain <= CLEAR * (claim.setting.noise(f) + rounding)) | (outcome == NOISE)
     # In a valley of minimisers with f = 0, rounding in g alone promises a gain along the floor.
     hidden |= (abs(f) <= CLEAR * rounding) & (claim.fall > 0)
     failure = where(outcome == NOT_FINITE, jnp.int32(Status.NONFINITE), Status.SEARCH_FAILED)
     status = where(doubts.newton, where(hidden, Status.PRECISION_LIMIT, failure), Status.CONVERGED)
-    # At a pole, one rounding of x changes f by more than all that it has fallen.
+    # At a pole, a few roundings of x change f by a share of all that it has fallen.
     pole = (f < 0) & ~(CLEAR * rounding <= SMALL * jnp.maximum(-f, claim.fall))
     # A variable that has grown 1/√ε-fold, and that the model still moves, is on its way to ∞.
     grown = (claim.start != 0) & (claim.eps**0.5 * abs(x) > abs(claim.start))
     leaving = jnp.any(grown & (abs(model.newton) + abs(model.escape) > SMALL * abs(x)))
-    status = where((outcome == PLATEAU) | pole | leaving, Status.SEARCH_FAILED, status)
+    return where((outcome == PLATEAU) | pole | leaving, Status.SEARCH_FAILED, status)
+
+
+def _decide(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials) -> Verdict:
+    x, outcome, unit = claim.point.x, trials.outcome, claim.unit
     # A method would throw a variable far on next to no curvature, so it is not told of that.
     known = (model.diagonal != 0) & (doubts.inert.step == 0)
     rows = (doubts.inert.step == 0).astype(x.dtype)
     return Verdict(
-        status=where(outcome == LOWER, Status.RUNNING, status),
+        status=where(outcome == LOWER, Status.RUNNING, _status(claim, model, doubts, outcome)),
         x=where(outcome == LOWER, trials.x, x),
         gain=model.gain,
         creeping=(trials.ray == NEWTON) & (trials.t < SMALL),
