@@ -183,7 +183,7 @@ def _note_progress(state: TerminationState, turn: Turn, eps: float) -> Terminati
 def _has_settled(state: TerminationState, turn: Turn, gain: Array, eps: float) -> Array:
     """Whether the next step's gain Σ|gᵢsᵢ| is negligible, or f has fallen to ε² of what it was."""
     size = abs(turn.new.f)
-    height = jnp.minimum(size, turn.initial_value - turn.new.f)
+    height = jnp.clip(turn.initial_value - turn.new.f, 0, size)
     negligible = gain <= tolerance(eps) ** 2 * height + ROUNDINGS * eps * turn.seen.leverage
     return negligible | (size < eps**2 * jnp.minimum(state.claimed_value, turn.initial_value))
 

@@ -156,7 +156,7 @@ def test_args_and_leaves_of_every_kind():
 
 
 @pytest.mark.parametrize("differentiate", ["implicit", "unrolled"])
-def test_the_objective_is_in_the_program_for_turns_products_and_trials_with_no_callback(
+def test_the_objective_is_in_the_program_for_turns_products_differences_trials_with_no_callback(
     differentiate,
 ):
     def program(t):
@@ -164,7 +164,7 @@ def test_the_objective_is_in_the_program_for_turns_products_and_trials_with_no_c
         return cj.minimize(fun, X0, t, differentiate=differentiate)
 
     text = str(jax.make_jaxpr(program)(2.0))
-    assert text.count("= atan ") == 3
+    assert text.count("= atan ") == 4
     assert "callback" not in text
 
 
