@@ -32,7 +32,11 @@ def pytest_collection_finish():
     # Tracing makes many objects, and each pass of the collector would visit all that was imported.
     gc.freeze()
     gc.set_threshold(50_000)
-    # Lineax, which Optimistix imports, patches JAX in a way that hides a fault that we must handle.
+
+
+@pytest.fixture(autouse=True)
+def unpatched_jax():
+    """Lineax, which Optimistix imports, patches JAX so as to hide a fault that we must handle."""
     rule = ad.primitive_transposes.get(jax.lax.stop_gradient_p)
     if rule is not None and rule.__module__.startswith("lineax"):
         del ad.primitive_transposes[jax.lax.stop_gradient_p]
