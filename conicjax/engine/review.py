@@ -13,9 +13,8 @@ from conicjax.jaxtools.module import where
 
 # A solve is going nowhere after so many refuted claims that each left f within this share.
 MOST_ROUNDS, HEADWAY = 60, 1e-3
-CREEPING = (
-    30  # the claims that one counts as, if only a much shortened step refuted it, as at a kink
-)
+# A claim counts as this many if only a much shortened step refuted it, as at a kink.
+CREEPING = 30
 
 
 def review(engine: Engine, state: EngineState, oracle: Oracle) -> EngineState:
