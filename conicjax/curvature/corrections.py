@@ -1,5 +1,7 @@
 """Two corrections that make a secant pair tell more than s and y do as they stand."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,8 +21,14 @@ def value_factor(fall: Array, slope: Array, b: Array, noise: Array) -> Array:
     return where((rho > -3) & (rho < 30), jnp.clip(rho, 0.1, 10), 1)
 
 
-def corrected_pair(move: Move, last: SecantPair) -> tuple[SecantPair, Array]:
-    """The move's pair, scaled by the values of f and made conjugate to the last; and its own s·y.
+class Corrected(NamedTuple):
+    pair: SecantPair
+    raw_b: Array  # the move's own s·y
+    is_quadratic: Array  # along the step, as far as the values of f show
+
+
+def corrected_pair(move: Move, last: SecantPair) -> Corrected:
+    """The move's pair, scaled by the values of f and made conjugate to the last.
 
     With conjugate pairs BFGS keeps both secant equations, as it would after an exact search.
     """
@@ -35,4 +43,5 @@ def corrected_pair(move: Move, last: SecantPair) -> tuple[SecantPair, Array]:
     symmetric = (gap < 0.1 * jnp.abs(alpha)) & (gap * last.b < b)
     ok = symmetric & (rest > epsilon(s) ** 0.4 * b)
     alpha, beta = where(ok, alpha, 0), where(ok, beta, 0)
-    return SecantPair(s - alpha * last.s, rho * y - beta * last.y, where(ok, rest, b)), raw_b
+    pair = SecantPair(s - alpha * last.s, rho * y - beta * last.y, where(ok, rest, b))
+    return Corrected(pair, raw_b, is_quadratic=abs(rho - 1) < epsilon(s) ** 0.4)

@@ -12,11 +12,19 @@ from conicjax.jaxtools.module import where
 # The weight of one step in the diagonal where the variables look separable. With it throughout,
 # minimal surfaces take four times the evaluations; without it, the DIXMAAN problems take twice.
 SEPARABLE_WEIGHT = 0.5
+SKEW = 0.2  # the relative difference up to which two pairs agree on a diagonal Hessian
 
 
 class Diagonal(NamedTuple):
     d: Array
     agreement: Array  # how nearly the entries of s and y have had the same signs; at most 1
+
+
+class Wary(NamedTuple):
+    """What guards D against coupled variables, where few pairs make up for a wrong entry."""
+
+    last: SecantPair
+    early: Array  # f looks quadratic, and no pair has been dropped yet
 
 
 def _exponent(v: Array) -> Array:
@@ -60,21 +68,26 @@ def _flatten(d: Array, by_y: Array, by_s: Array, pull: Array) -> Array:
     return d * (1 + pull * divide(mean - d, mean + d, useless))
 
 
-def learn_diagonal(diagonal: Diagonal, pair: SecantPair, wary: bool) -> Diagonal:
-    """Scale D to the pair as a whole, then move each entry towards |sᵢ/yᵢ|.
-
-    Be `wary` of coupled variables where few pairs are kept to make up for a wrong entry.
-    """
+def learn_diagonal(diagonal: Diagonal, pair: SecantPair, wary: Wary | None = None) -> Diagonal:
+    """Scale D to the pair as a whole, then move each entry towards |sᵢ/yᵢ|."""
     d, (s, y, b) = diagonal.d, pair
     ok = b > 0
     stretch, bend = s * (s / d), y * (y * d)
-    a, c, unsigned, yy, ss = sums(bend, stretch, jnp.abs(s * y), y * y, s * s)
+    terms = [bend, stretch, jnp.abs(s * y), y * y, s * s]
+    if wary:
+        # A diagonal Hessian makes these two equal in each entry.
+        one, other = s * wary.last.y, wary.last.s * y
+        terms.append(SKEW * (abs(one) + abs(other)) - abs(one - other))
+    a, c, unsigned, yy, ss, *evenness = sums(*terms)
     ok &= (a > 0) & (c > 0) & jnp.isfinite(a) & jnp.isfinite(c)
     # sᵢ/yᵢ means something only if the Hessian is nearly diagonal, and then no sᵢyᵢ is negative.
     agreement = jnp.minimum(divide(b, unsigned, ok), 1)
     agreement = jnp.minimum(agreement, 0.9 * diagonal.agreement + 0.1 * agreement)
     separable = agreement**32
     weight = (0.004 if wary else 0.01) + SEPARABLE_WEIGHT * separable
+    if wary:
+        # Where g lies in a few eigenvectors, BFGS ends in as many steps, unless D mixes in others.
+        weight = where(wary.early & ~((wary.last.b > 0) & (evenness[0] > 0)), 0, weight)
     # Each variable's share of the step and of the change in g has a mean of 1 in these units.
     of_s, of_y = c * (1 / s.size), a * (1 / s.size)
     rest_s, rest_y = (1 - weight) * of_s, (1 - weight) * of_y

@@ -10,9 +10,11 @@ from conicjax.core.method import Measured, Point
 from conicjax.core.operator import apply_or_keep
 from conicjax.curvature.base import Curvature, Move
 from conicjax.curvature.corrections import corrected_pair
-from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
-from conicjax.curvature.storage import DenseStorage, P, SecantPair, Storage
+from conicjax.curvature.diagonal import Diagonal, Wary, guess_diagonal, learn_diagonal
+from conicjax.curvature.storage import DenseStorage, LimitedStorageState, P, SecantPair, Storage
 from conicjax.jaxtools.module import select, static, where
+
+EARLY = 4  # steps, which is fewer than `auto` ever keeps
 
 
 class RescaledState(NamedTuple, Generic[P]):
@@ -50,14 +52,18 @@ class Rescaled(Curvature[RescaledState[P]]):
         s, y = move.s, move.y
         if self.corrected:
             last = self.storage.newest(state.pairs)
-            pair, b = corrected_pair(move, last._replace(b=where(afresh, 0, last.b)))
+            last = last._replace(b=where(afresh, 0, last.b))
+            pair, b, is_quadratic = corrected_pair(move, last)
         else:
             pair = SecantPair(s, y, b := dot(s, y))
         first: Diagonal | Array
         if isinstance(state.first, Diagonal):
             # Each choice of pair takes about 4% fewer evaluations than the other, at its sizes.
-            seen = pair if self.is_dense else SecantPair(s, y, b)
-            first = learn_diagonal(state.first, seen, wary=not self.is_dense)
+            if isinstance(state.pairs, LimitedStorageState):
+                early = is_quadratic & (state.pairs.b[EARLY - 1] == 0)
+                first = learn_diagonal(state.first, SecantPair(s, y, b), Wary(last, early))
+            else:
+                first = learn_diagonal(state.first, pair)
         else:
             a = dot(y, apply_or_keep(self.initial, y))
             first = divide(b, a, (b > 0) & (a > 0) & jnp.isfinite(a), state.first)
