@@ -12,6 +12,7 @@ FILES = {file.relative_to(PACKAGE): file.read_text("utf-8") for file in PACKAGE.
 LAYERS = [
     "jaxtools",
     "core",
+    "sparse",
     "models",
     "curvature",
     "search",

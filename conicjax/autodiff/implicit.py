@@ -26,6 +26,7 @@ from conicjax.engine.engine import Engine, Summary
 from conicjax.engine.objective import Objective, Outputs
 from conicjax.engine.roots.engine import RootEngine
 from conicjax.jaxtools.tangents import LeafSelection, UnknownTangent, gate
+from conicjax.methods.newton_raphson import NewtonRaphson
 
 Parameters = tuple[Objective, Box | None]
 
@@ -56,7 +57,7 @@ class _Stationary:
         self, parameters: Parameters, moving: LeafSelection, best: Point, solved: Array
     ) -> None:
         objective, box = parameters
-        objective = in_both_modes(objective)
+        objective = in_both_modes(objective.replace(looks_beside=False))
         if objective.grad == "differences":
             objective = objective.replace(grad="reverse")
         self.parameters, self.moving, self.solved = (objective, box), moving, solved
@@ -116,22 +117,31 @@ class _Stationary:
         move = lax.custom_linear_solve(times, b, solve, backward, symmetric=True)
         return -move if self.free is True else self.along(self.held, dots) - self.mask(move)
 
+    def inverse_hessian(self, engine: Engine, learned: MethodState | None) -> Any:
+        """The best guess at it, if there is any: a sparse factor, the method's, or the user's."""
+        objective, method = self.parameters[0], engine.method
+        if objective.pattern is not None and self.x.size > linear_solve.DIRECT_LIMIT:
+            return objective.factor(self.x, jnp.broadcast_to(self.free, self.x.shape)).apply
+        own = functools.partial(method.inverse_hessian, learned)
+        if learned is not None and jax.eval_shape(own, self.x) is not None:
+            return own
+        return method.preconditioner and method.preconditioner.apply
+
     def system(self, engine: Engine, learned: MethodState | None) -> linear_solve.LinearSystem:
         box, shared = engine.setting.box, self.moving.take(self.parameters)
 
         def linearise(x: Array) -> tuple[Array, linear_solve.LinearMap]:
             return self.linearise(x if box is None else box.project(x), shared)
 
-        def precondition(v: Array) -> Array:
-            return self.mask(engine.method.inverse_hessian(learned, self.mask(v)))
+        guess = self.inverse_hessian(engine, learned)
 
-        keeps_one = learned is not None and (
-            jax.eval_shape(engine.method.inverse_hessian, learned, self.x) is not None
-        )
+        def precondition(v: Array) -> Array:
+            return self.mask(guess(self.mask(v)))
+
         eps = _rounding(max(engine.setting.eps, engine.layout.eps))
         saddle = isinstance(engine, ConstrainedEngine)
         return linear_solve.LinearSystem(
-            self.x, linearise, eps, precondition if keeps_one else None, self.solved, saddle
+            self.x, linearise, eps, guess and precondition, self.solved, saddle
         )
 
 
@@ -150,7 +160,11 @@ class _Root(_Stationary):
     def x_dot(self, dots: list[Array], engine: Engine, learned: MethodState | None) -> Array:
         _, times = jax.linearize(lambda x: self.residuals(x, self.theta), self.x)
         b = self.along(functools.partial(self.residuals, self.x), dots)
-        return -solve_jacobian(times, self.x, b, self.solved)
+        objective, jacobian = lax.stop_gradient(self.parameters[0]), None
+        if objective.pattern is not None:
+            jacobian = objective.sparse_jacobian(lax.stop_gradient(self.x))[0]
+        guess = engine.method.given if isinstance(engine.method, NewtonRaphson) else None
+        return -solve_jacobian(times, self.x, b, self.solved, jacobian, guess)
 
 
 def _refusal(what: str, error: Exception) -> str:

@@ -1,5 +1,8 @@
 """Solutions of Jz = b at a root, which JAX can transpose and differentiate."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,22 +10,41 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from conicjax.autodiff.linear_solve import LinearMap
 from conicjax.core.linalg import diagonal, divide, epsilon, matmul, norm
+from conicjax.core.operator import Operator
 from conicjax.core.rows import ROUNDINGS
 from conicjax.engine import jacobians
 from conicjax.engine.roots.objective import solve_by_gmres
 from conicjax.methods.second_order import MOST_VARIABLES
+from conicjax.sparse.factor import SparseJacobian, SquareInverse
 
 MOST_RESTARTS = 200  # of GMRES
 
 
-def solve_jacobian(times: LinearMap, x: Array, b: Array, wanted: Array) -> Array:
-    """The least such z, or NaN if a square J is singular. If it is not `wanted`, b must be 0."""
+def solve_jacobian(
+    times: LinearMap,
+    x: Array,
+    b: Array,
+    wanted: Array,
+    sparse: SparseJacobian | None = None,
+    guess: Operator | None = None,
+) -> Array:
+    """The least such z, or NaN if a square J is singular. If it is not `wanted`, b must be 0.
+
+    A large square J is preconditioned by its sparse factor, or by a guess at its inverse.
+    """
     if b.size != x.size:
         matrix, rows = _equilibrated(times, x, b, wanted)
         with jax.default_matmul_precision("highest"):
             return matmul(jnp.linalg.pinv(matrix), rows * b)
     if x.size > MOST_VARIABLES:
-        return lax.custom_linear_solve(times, b, _iterate, _iterate)
+        forward: Any = guess and guess.apply
+        backward: Any = guess and (lambda v: jax.linear_transpose(forward, x)(v)[0])
+        if sparse is not None:
+            forward, backward = (
+                SquareInverse(jacobian=sparse, transposed=flag).apply for flag in (False, True)
+            )
+        solves = (functools.partial(_iterate, guess=way) for way in (forward, backward))
+        return lax.custom_linear_solve(times, b, *solves)
 
     matrix, rows = lax.stop_gradient(_equilibrated(times, x, b, wanted))
     columns = divide(1, _row_sizes(matrix.T), otherwise=1)
@@ -52,8 +74,8 @@ def _row_sizes(matrix: Array) -> Array:
     return matmul(abs(matrix), jnp.ones_like(matrix[0]))
 
 
-def _iterate(times: LinearMap, b: Array) -> Array:
+def _iterate(times: LinearMap, b: Array, guess: LinearMap | None) -> Array:
     eps = epsilon(b)
-    z = solve_by_gmres(times, b, eps**0.75, MOST_RESTARTS)
+    z = solve_by_gmres(times, b, eps**0.75, MOST_RESTARTS, guess)
     z = jnp.where(norm(times(z) - b) <= eps ** (1 / 3) * norm(b), z, jnp.nan)
     return jnp.where(jnp.all(b == 0), 0, z)

@@ -13,13 +13,18 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from conicjax.core.conjugate_gradients import (
+    LinearMap,
+    Recurrence,
+    first_direction,
+    next_direction,
+)
 from conicjax.core.linalg import divide, dot, matmul, max_abs, norm, root
 from conicjax.core.triangles import orthonormal
 from conicjax.jaxtools.loops import loop_while
 from conicjax.jaxtools.module import select
 
 T = TypeVar("T")
-LinearMap = Callable[[Array], Array]
 
 # Up to here, n products with H cost about as much as conjugate gradients run to full accuracy.
 DIRECT_LIMIT = 200
@@ -147,9 +152,7 @@ def _spectral(system: LinearSystem, x: Array) -> tuple[Array, Array, Array]:
 
 class _KrylovState(NamedTuple):
     z: Array
-    r: Array
-    p: Array
-    rho: Array  # r·Mr
+    recurrence: Recurrence
     length: Array  # p·M⁻¹p
     stiffest: Array  # the largest p·Hp / p·M⁻¹p so far
     best: Array
@@ -168,34 +171,30 @@ def _conjugate_gradients(
     # Rounding delays the n-step termination severalfold on an ill-conditioned H.
     limit = min(50 * b.size, 100_000)
 
-    def relative(r: Array, rho: Array) -> Array:
+    def relative(recurrence: Recurrence) -> Array:
+        r, _, rho = recurrence
         # A good M frees r·Mr of units. A bad one must not hide a part of r.
         return jnp.sqrt(jnp.maximum(jnp.abs(rho / first), dot(r, r) / squares))
 
     def unfinished(s: _KrylovState) -> Array:
-        return (s.least > system.flat) & (s.rho > 0) & ~s.broken & (s.steps < limit)
+        return (s.least > system.flat) & (s.recurrence.size > 0) & ~s.broken & (s.steps < limit)
 
     def step(s: _KrylovState) -> _KrylovState:
-        q = times(s.p)
-        bend = dot(s.p, q)
+        r, p, rho = s.recurrence
+        q = times(p)
+        bend = dot(p, q)
         curvature = jnp.abs(bend) / s.length
         stiffest = jnp.maximum(s.stiffest, curvature)
         # If b has a part in the null space, p turns that way.
         broken = ~(curvature > system.flat * stiffest)
-        alpha = divide(s.rho, bend, ~broken)
-        z, r = s.z + alpha * s.p, s.r - alpha * q
-        w = precondition(r)
-        rho = dot(r, w)
-        beta = rho / s.rho
-        residual = relative(r, rho)
+        z = s.z + divide(rho, bend, ~broken) * p
+        new = next_direction(r, p, q, -rho, bend, precondition, ~broken)
+        residual = relative(new)
         best, least = select(residual < s.least, (z, residual), (s.best, s.least))
-        length = rho + beta**2 * s.length
         return _KrylovState(
             z=z,
-            r=r,
-            p=w + beta * s.p,
-            rho=rho,
-            length=length,
+            recurrence=new,
+            length=new.size + (new.size / rho) ** 2 * s.length,
             stiffest=stiffest,
             best=best,
             least=least,
@@ -203,19 +202,16 @@ def _conjugate_gradients(
             broken=broken,
         )
 
-    zero, p = jnp.zeros_like(b), precondition(b)
-    rho, steps, no = dot(b, p), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    zero, begun = jnp.zeros_like(b), first_direction(-b, precondition)
     start = _KrylovState(
         z=zero,
-        r=b,
-        p=p,
-        rho=rho,
-        length=rho,
-        stiffest=0 * rho,
+        recurrence=begun,
+        length=begun.size,
+        stiffest=0 * begun.size,
         best=zero,
-        least=relative(b, rho),
-        steps=steps,
-        broken=no,
+        least=relative(begun),
+        steps=jnp.zeros((), jnp.int32),
+        broken=jnp.zeros((), bool),
     )
     end = loop_while(unfinished, step, start)
     # The residual of the recurrence drifts from the true one.

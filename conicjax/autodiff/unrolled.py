@@ -82,6 +82,10 @@ class _Screened(Module):
     def has_while_loop(self) -> bool:
         return self.objective.has_while_loop
 
+    @property
+    def pattern(self) -> None:
+        """A sparse factorisation has no derivative."""
+
     def hessian_product(self) -> TracedFunction | None:
         return Objective(**vars(self.objective)).hessian_product()
 

@@ -110,9 +110,10 @@ def _measure_lane(batch: ProblemBatch) -> Footprint:
     state, loop = batch.start(slot), batch.loop(slot)
     method, mapped = loop.engine.method, list(map(is_mapped, batch.problem.arrays))
     flow = objective.function.data_flow([True] * len(objective.layout.shapes) + mapped)
-    passes = 1 if method.needs is None else objective.layout.size
+    passes = objective.layout.size if method.takes_passes else 1
     cost = TurnCost.of(objective, method, state.method)
     calls_host = options.callback is not None or objective.function.calls_host
+    calls_host |= objective.pattern is not None
     return Footprint(
         method=method.description,
         own=passes * flow.own + sum(leaf.size for leaf in jax.tree.leaves(state)),
@@ -130,7 +131,9 @@ def _lane_bytes(loop: Loop, state: EngineState, flow: DataFlow) -> LaneBytes:
     """A pass of autodiff is taken to make as many numbers as a call of the objective."""
     layout, held = loop.engine.layout, bytes_of(state)
     n, itemsize = layout.size, layout.dtype.itemsize
-    passes = n if loop.engine.method.needs or loop.objective.grad == "forward" else 1
+    whole = loop.engine.method.takes_passes or loop.objective.may_form_jacobian
+    passes = n if whole or loop.objective.grad == "forward" else 1
+    passes = max(passes, getattr(loop.objective.pattern, "num_colours", 1))
     certificate = 6 * n * n if n <= COMPLETE_UP_TO else 16 * n
     # A turn keeps the old state beside the new.
     solve = 2 * held + itemsize * ((1 + passes) * flow.own + 2 * flow.taped + certificate)

@@ -106,7 +106,8 @@ def trace_marked(
         types = [(node if is_mapped(node) else Mapped(array=node, axes=())).type for node in arrays]
         given = arrays, inputs.x0, method, options
         with automatic_axes_for(given) if mesh is None else on_one_device(mesh):
-            objective = inputs.trace(partition.replace(arrays=types), layout)
+            shared = [kind if is_mapped(a) else a for a, kind in zip(arrays, types, strict=True)]
+            objective = inputs.trace(partition.replace(arrays=types), layout, shared)
             traced_method = trace_functions(method, layout)
         limited = marker.limits(inputs.limited(options, objective, len(shape or (1,))), objective)
         if marker.shape is None:

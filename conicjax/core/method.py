@@ -16,10 +16,12 @@ from conicjax.jaxtools.module import Module, static, where
 # One float64 matrix of this order takes 3.2 GB, and an update needs a second.
 DENSE_LIMIT = 20_000
 
+# What an evaluation works out a step from, for a method that sends it a `step_request`.
+Products = Literal["hessian products", "jacobian products", "sparse jacobian"]
 # An n × n matrix that a method may need at each point: the Hessian, or for a sum of squares the R
 # of its Jacobian J = QR, which tells all that J does of a step. For equations too many for
 # that, Newton's step stands in.
-MatrixKind = Literal["jacobian", "hessian", "step"]
+MatrixKind = Literal["jacobian", "hessian", "step"] | Products
 
 
 class Point(NamedTuple):
@@ -143,6 +145,10 @@ class Method(Module, Generic[M]):
         """Where `tell_with` will not read its matrix, and may be given zeros."""
         return MatrixSkip(state.point.f, state.point.f)
 
+    def step_request(self, state: M, setting: Setting, **limits: Any) -> Any:
+        """In place of `matrix_skip`, for a method that has the evaluation work out its step."""
+        return None
+
     def rebase(self, state: M, x: Array) -> M:
         """Ask for x and go on from there, keeping the curvature learned so far."""
         raise NotImplementedError
@@ -162,6 +168,16 @@ class Method(Module, Generic[M]):
     @property
     def needs(self) -> MatrixKind | None:
         return None
+
+    @property
+    def preconditioner(self) -> Operator | None:
+        """The user's guess at the inverse Hessian, for other linear solves to use too."""
+        return None
+
+    @property
+    def takes_passes(self) -> bool:
+        """Whether an evaluation takes a pass of autodiff for each variable."""
+        return self.needs in ("jacobian", "hessian")
 
     @property
     def is_dense(self) -> bool:
@@ -188,6 +204,10 @@ class Method(Module, Generic[M]):
     def for_equations(self, m: int, n: int) -> "Method":
         """The method for m equations. Any can minimise the sum of their squares."""
         return self
+
+    def for_sparse(self, m: int, n: int, equations: bool) -> "Method | None":
+        """The method for m residuals whose Jacobian's pattern is known, if it can use that."""
+        return None
 
     def for_constraints(self, m: int, n: int, exact: bool) -> "Method":
         """The method for m constraints. With `exact`, their Hessians are within reach."""

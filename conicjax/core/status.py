@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 7
     STOPPED = 8
     INFEASIBLE = 9
+    WRONG_SPARSITY = 10
 
     @property
     def message(self) -> str:
@@ -37,7 +38,9 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "The value or gradient is NaN or infinite, at the start or all along the last search. "
-        "Check x0, the data, the bounds and the domain of fun."
+        "Check x0, the data, the bounds and the domain of fun. Where the value is finite, "
+        "autodiff has met 0 · ∞, as in a root, norm or power of 0, or an exp that overflows: "
+        "guard that argument with jnp.where."
     ),
     Status.SEARCH_FAILED: (
         "No lower point was found, yet x does not look like a minimiser. "
@@ -50,6 +53,9 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "The constraints or equations are not met, and no point near x comes closer. "
         "Check that they have a solution, or try another start."
+    ),
+    Status.WRONG_SPARSITY: (
+        "The Jacobian has an entry that sparsity lacks. Add it, or leave sparsity out."
     ),
 }
 

@@ -20,6 +20,7 @@ from conicjax.engine.objective import Outputs
 from conicjax.engine.options import NO_LIMIT, Options
 from conicjax.engine.stopping import SETTLED, Stopping, TerminationState, Turn
 from conicjax.jaxtools.module import Module, select, static, where
+from conicjax.methods.inexact_newton import OfferedStep
 
 
 class Summary(NamedTuple):
@@ -122,10 +123,20 @@ class Engine(Module, Generic[M]):
         x = where(is_descending(state) & ~is_first(state), x, state.summary.best.x)
         return x if (inset := self.inset(state)) is None else inset.apply(x)
 
-    def matrix_skip(self, state: EngineState[M]) -> MatrixSkip | None:
-        """Where the next evaluation may leave out the matrix, if the method needs one."""
+    def matrix_skip(self, state: EngineState[M]) -> Any:
+        """Where the next evaluation may leave out the matrix, or else the request for a step."""
         if self.method.needs is None:
             return None
+        summary, stopping = state.summary, self.stopping
+        request = self.method.step_request(
+            state.method,
+            self.setting,
+            room=where(is_descending(state), self.max_evals - summary.num_evals - 1, -1),
+            gtol=stopping.gtol,
+            negligible=stopping.negligible(summary.best.f, state.initial_value, self.setting.eps),
+        )
+        if request is not None:
+            return request
         own, unread = self.method.matrix_skip(state.method), ~is_descending(state)
         return MatrixSkip(where(unread, -jnp.inf, own.low), where(unread, jnp.inf, own.high))
 
@@ -137,6 +148,7 @@ class Engine(Module, Generic[M]):
             raw = raw._replace(x=inset.undo(raw.x))
         state, outcome = self._advance(state, raw, matrix)
         state, outcome = self._mind_bounds(state, raw, outcome)
+        state, outcome = count_step(state, outcome, matrix)
         return self._record(state, raw, outputs, outcome)
 
     def inset(self, state: EngineState[M]) -> Inset | None:
@@ -263,6 +275,17 @@ class Engine(Module, Generic[M]):
         termination = state.termination._replace(rule=where(status <= 0, new, old))
         summary = self.limit(summary._replace(status=status))
         return state.replace(summary=summary, termination=termination)
+
+
+def count_step(
+    state: EngineState[M], outcome: Outcome, told: Any
+) -> tuple[EngineState[M], Outcome]:
+    """Count the products that an offered step took, and end a solve whose pattern is wrong."""
+    if not isinstance(told, OfferedStep):
+        return state, outcome
+    summary = state.summary._replace(num_evals=state.summary.num_evals + told.evals)
+    status = where(told.misfit, Status.WRONG_SPARSITY, outcome.status)
+    return state.replace(summary=summary), outcome._replace(status=status)
 
 
 def is_running(state: EngineState[M]) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from conicjax.core.method import MatrixSkip, Point
+from conicjax.core.operator import Operator
 from conicjax.core.status import Status
 from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.engine import EngineState
@@ -47,6 +48,7 @@ def run_on_host(
     observer: Observer | None = None,
     until_step: int = NO_LIMIT,
     until_eval: int = NO_LIMIT,
+    factor: Callable[[Array, Array], Operator] | None = None,
 ) -> EngineState:
     """As `Loop.run`, with the objective and its Hessian product as Python functions."""
     call = Stages(options_for(sum(leaf.size for leaf in jax.tree.leaves(state.method)), state))
@@ -56,7 +58,9 @@ def run_on_host(
 
     x, skip, counts = call(ask, front, state)
     always = MatrixSkip.always(x.dtype) if isinstance(skip, MatrixSkip) else None
-    oracle = Oracle(evaluate_alone, product, call, loop_in_python, lambda x: evaluate(x, always))
+    oracle = Oracle(
+        evaluate_alone, product, call, loop_in_python, lambda x: evaluate(x, always), factor
+    )
     status, steps, evals = counts.tolist()
     # A step includes the certificate of its claim.
     while evals < until_eval and (status < 0 or (status == 0 and steps < until_step)):

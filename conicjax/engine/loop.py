@@ -104,6 +104,9 @@ class TracedProblem(Module):
         # The objective holds the user's gradient now, and what that closed over.
         if isinstance(objective, ConstrainedObjective):
             objective = objective.replace(limits=options.limits)
+        elif objective.num_residuals and objective.grad in ("reverse", "forward"):
+            looks = not objective.function.calls_host  # which may not allow the vmap of differences
+            objective = objective.replace(looks_beside=looks, bounds=options.bounds)
         options = options.replace(grad=objective.grad, constraints=(), limits=None)
         cost = objective.cost if cost is None else cost
         return cls(objective=objective, method=method, options=options, cost=cost)
@@ -173,6 +176,7 @@ class Loop(Module):
             call=operator.call,
             repeat=loop_while,
             linearise=objective.evaluate,
+            factor=objective.pattern and objective.factor,
         )
         return observe(self.engine, self.options, state, self.front.review(state, oracle))
 

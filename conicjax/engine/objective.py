@@ -8,15 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from conicjax.core.box import make_box
+from conicjax.core.conjugate_gradients import LinearMap
 from conicjax.core.layout import Layout, PyTree
-from conicjax.core.linalg import matmul
+from conicjax.core.linalg import divide, dot, matmul
 from conicjax.core.method import MatrixKind, MatrixSkip, Method, Point
 from conicjax.engine import jacobians
+from conicjax.engine.beside import difference_steps, has_nan
 from conicjax.engine.squares import Residuals
 from conicjax.jaxtools import errors
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
-from conicjax.jaxtools.module import Module, static
+from conicjax.jaxtools.module import Module, static, where
+from conicjax.methods.auto import JACOBIAN_ENTRIES
+from conicjax.methods.inexact_newton import OfferedStep, StepRequest
+from conicjax.sparse.factor import NormalInverse, SparseJacobian
+from conicjax.sparse.pattern import Pattern
 
 # Within so many passes and operations, a whole Jacobian takes about as long as a gradient does.
 FEW_PASSES, DEAR = 8, 2**22
@@ -70,6 +77,10 @@ class Objective(Module):
     function: TracedFunction  # of x and `arrays`
     layout: Layout = static()
     grad: str = static()  # "reverse", "forward", "differences" or "supplied"
+    pattern: Pattern | None = None  # of the Jacobian of its residuals
+    # In a solve, a slope that is NaN is taken from beside the point, within these (lower, upper).
+    looks_beside: bool = static(default=False)
+    bounds: Any = None
 
     def call(self, x: Array) -> tuple[Outputs, Array | None]:
         """The outputs at x, and the gradient if the user supplies it."""
@@ -107,7 +118,9 @@ class Objective(Module):
         """The method to run on this objective, taking its cost to be the one given."""
         method, m = method.for_cost(cost), self.num_residuals
         if m is not None and self.grad in ("reverse", "forward"):
-            return method.for_residuals(m, self.layout.size, self._passes)
+            n, sparse = self.layout.size, self.pattern is not None
+            suited = method.for_sparse(m, n, equations=False) if sparse else None
+            return suited or method.for_residuals(m, n, self._passes)
         method = method.for_scalar() if m is None else method
         if method.needs == "jacobian" or (method.needs and self.grad == "differences"):
             raise ValueError(
@@ -132,15 +145,103 @@ class Objective(Module):
             return jacobians.reverse_columns(function, x, one_by_one=self.function.calls_host)
         return jacobians.forward_columns(function, x)
 
-    def evaluate(
-        self, x: Array, needs: MatrixKind | None = None, skip: MatrixSkip | None = None
-    ) -> Evaluation:
+    def evaluate(self, x: Array, needs: MatrixKind | None = None, skip: Any = None) -> Evaluation:
         """One evaluation. Under differences its gradient is zero, for the engine to fill in."""
-        ways = {None: self._gradient, "jacobian": self._jacobian, "hessian": self._hessian}
+        ways: dict[Any, Any] = {"jacobian": self._jacobian, "hessian": self._hessian}
         with explained():
-            outputs, g, make_matrix = ways[needs](x)
+            outputs, g, make_matrix = ways.get(needs, self._gradient)(x)
+            if needs != "jacobian":
+                g = self._mended(x, outputs, g)
         point = Point(x, outputs.value.astype(x.dtype), g.astype(x.dtype))
+        if isinstance(skip, StepRequest):
+            return Evaluation(point, outputs, self.step_for(skip, point))
         return Evaluation(point, outputs, make_matrix and unless_skipped(make_matrix, point, skip))
+
+    def step_for(self, request: StepRequest, point: Point) -> OfferedStep:
+        x, none = point.x, OfferedStep.none(point.x)
+
+        def by_products() -> OfferedStep:
+            if request.method.needs == "hessian products":
+                times = jax.linearize(lambda x: self._gradient(x)[1].astype(x.dtype), x)[1]
+                return request.by_products(point, times)
+            _, push, pull = self.linearised(x)
+            return request.by_products(point, lambda v: pull(push(v)))
+
+        def by_factor() -> OfferedStep:
+            assert self.pattern is not None
+            jacobian, fits = self.sparse_jacobian(x)
+            wanted = fits & request.has_step(point)
+            step = only_if(wanted, lambda: request.by_factor(point, jacobian), none.step)
+            return none._replace(step=step, misfit=~fits & self.pattern.is_given)
+
+        with explained():
+            if request.method.needs == "sparse jacobian":
+                return only_if(request.moves_to(point), by_factor, none)
+            return only_if(request.moves_to(point) & request.has_step(point), by_products, none)
+
+    def linearised(self, x: Array, curved: bool = False) -> tuple[Residuals, LinearMap, LinearMap]:
+        """The residuals, and the products with J and Jᵀ, weighted as `Residuals.weighted` says."""
+        residuals = self.call_for_residuals(x)[1]
+
+        def flat(x: Array) -> Array:
+            return residuals.weighted(self.call_for_residuals(x)[1].parts, curved).astype(x.dtype)
+
+        if self.function.has_custom_vjp:
+            r, pull = jax.vjp(flat, x)
+            return residuals, lambda v: jax.linear_transpose(pull, r)((v,))[0], lambda u: pull(u)[0]
+        push = jax.linearize(flat, x)[1]
+        return residuals, push, lambda u: jax.linear_transpose(push, x)(u)[0]
+
+    def sparse_jacobian(self, x: Array, curved: bool = False) -> tuple[SparseJacobian, Array]:
+        """The Jacobian in its pattern, and whether that accounts for an arbitrary product."""
+        assert (pattern := self.pattern) is not None
+        residuals, push, _ = self.linearised(x, curved)
+        entries = pattern.entries(push, x)
+
+        def differences() -> Array:
+            h, change = self._beside(x, residuals)
+            flat = pattern.entries(lambda v: residuals.weighted(change(h * v), curved), x)
+            found = divide(flat.astype(x.dtype), pattern.of_columns(h), otherwise=jnp.nan)
+            return where(jnp.isnan(entries), found, entries)
+
+        if self.looks_beside:
+            entries = only_if(has_nan([entries]), differences, entries)
+        jacobian = SparseJacobian(pattern=pattern, entries=jacobians.finite_part(entries))
+        return jacobian, ~jnp.any(jacobians.unaccounted_rows(jacobian, push))
+
+    def factor(self, x: Array, free: Array) -> NormalInverse:
+        """(JᵀJ)⁻¹ as a preconditioner, if there is a pattern."""
+        return NormalInverse.of(self.sparse_jacobian(x)[0], free)
+
+    def _beside(self, x: Array, residuals: Residuals) -> tuple[Array, Callable[[Array], Any]]:
+        """The steps of differences, and the change in the residuals' parts over any step."""
+
+        def change(step: Array) -> list[Array]:
+            beside = self.call_for_residuals(x + step)[1].parts
+            return [new - old for new, old in zip(beside, residuals.parts, strict=True)]
+
+        return difference_steps(x, self.layout, make_box(self.bounds, self.layout)), change
+
+    @property
+    def may_form_jacobian(self) -> bool:
+        """Whether a gradient that is NaN is taken from a dense Jacobian."""
+        fits = (self.num_residuals or 0) * self.layout.size <= JACOBIAN_ENTRIES
+        return self.looks_beside and self.pattern is None and fits
+
+    def _mended(self, x: Array, outputs: Outputs, g: Array) -> Array:
+        """The gradient, from the Jacobian wherever it is NaN. Reverse mode cannot tell the rows."""
+        if not (self.may_form_jacobian or (self.looks_beside and self.pattern)):
+            return g
+
+        def from_jacobian() -> Array:
+            if self.pattern is None:
+                derivatives, (_, residuals) = self.linearise_residuals(x)
+                found = matmul(*map(residuals.weighted, (derivatives, residuals.parts)))
+            else:
+                found = self.sparse_jacobian(x)[0].transposed_times(self.residuals(x))
+            return where(jnp.isnan(g), found.astype(g.dtype), g)
+
+        return only_if(has_nan([g]) & jnp.isfinite(outputs.value), from_jacobian, g)
 
     def _gradient(self, x: Array) -> _Derivatives:
         def value(x: Array) -> tuple[Array, Outputs]:
@@ -190,7 +291,20 @@ class Objective(Module):
             return residuals.parts, (outputs, residuals)
 
         with explained():
-            return self.columns(parts, x, self.num_residuals or 0)
+            derivatives, (outputs, residuals) = self.columns(parts, x, self.num_residuals or 0)
+
+        def differences() -> list[Array]:
+            h, change = self._beside(x, residuals)
+            slopes = jacobians.over_units(
+                lambda unit: [part / dot(unit, h).astype(part.dtype) for part in change(h * unit)],
+                x,
+            )
+            return [where(jnp.isnan(d), s, d) for d, s in zip(derivatives, slopes, strict=True)]
+
+        if self.looks_beside:
+            wanted = has_nan(derivatives) & jnp.isfinite(outputs.value)
+            derivatives = only_if(wanted, differences, derivatives)
+        return derivatives, (outputs, residuals)
 
     def _jacobian(self, x: Array) -> _Derivatives:
         def linearised() -> tuple[Outputs, Array, Array]:
@@ -206,6 +320,7 @@ class Objective(Module):
         if one_pass and dear and not self.function.calls_host:
             # Where the matrix is skipped, the whole Jacobian then is.
             outputs, g, _ = self._gradient(x)
+            g = self._mended(x, outputs, g)
             return outputs, g, lambda: jacobians.jacobian_factor(linearised()[1])
         outputs, columns, r = linearised()
         return outputs, matmul(columns, r), lambda: jacobians.jacobian_factor(columns)

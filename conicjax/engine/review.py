@@ -52,6 +52,7 @@ def _open(engine: Engine, state: EngineState) -> tuple[Claim, Array, Array]:
         setting=engine.setting,
         inset=engine.inset(state),
         layout=engine.layout,
+        preconditioner=engine.method.preconditioner,
     )
     return lax.stop_gradient((claim, known.rounds, known.claimed_gain))
 

@@ -15,6 +15,7 @@ from conicjax.core.linalg import divide, epsilon, root
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.partition import Partition
 from conicjax.models.losses import LOSSES, derivative
+from conicjax.sparse.pattern import Pattern, read_pattern
 
 _CANCELLED = 16  # roundings
 
@@ -75,6 +76,7 @@ class SumOfSquares(Module):
     residuals: Callable[..., PyTree]
     loss_scale: Any
     loss: str = static()
+    pattern: Pattern | None = static(default=None)
 
     def __call__(self, x: PyTree, /, *args: Any, **keywords: Any) -> Array:
         return self.read(self.residuals(x, *args, **keywords)).cost()
@@ -108,7 +110,11 @@ def _part(path: Any, leaf: Any) -> Array:
 
 
 def sum_of_squares(
-    residuals: Callable[..., PyTree], *, loss: str = "linear", loss_scale: Any = 1.0
+    residuals: Callable[..., PyTree],
+    *,
+    loss: str = "linear",
+    loss_scale: Any = 1.0,
+    sparsity: Any = None,
 ) -> SumOfSquares:
     """The objective ½ Σ c²ρ(|r|²/c²), which keeps its residuals for the methods that use them.
 
@@ -116,6 +122,9 @@ def sum_of_squares(
         residuals: `residuals(x, *args, **keywords)` returns any pytree of real or complex arrays.
         loss: ρ, as in SciPy: "linear", "soft_l1", "huber", "cauchy" or "arctan".
         loss_scale: c, the size of residual beyond which a loss grows more slowly. It may be traced.
+        sparsity: the Jacobian's pattern, as SciPy's `jac_sparsity`: a dense or `scipy.sparse`
+            matrix, with a row for each residual and a column for each variable, both ravelled in
+            pytree order. With None, a large fit looks for its own.
 
     >>> import conicjax as cj, jax.numpy as jnp
     >>> fun = cj.sum_of_squares(lambda x, y: x - y)
@@ -134,7 +143,10 @@ def sum_of_squares(
         )
     loss_scale = float(loss_scale) if type(loss_scale) is int else loss_scale
     return SumOfSquares(
-        residuals=residuals, loss_scale=loss_scale, loss=check_choice("loss", loss, LOSSES)
+        residuals=residuals,
+        loss_scale=loss_scale,
+        loss=check_choice("loss", loss, LOSSES),
+        pattern=read_pattern(sparsity),
     )
 
 
@@ -142,18 +154,19 @@ class Equations(SumOfSquares):
     """What `equations` returns."""
 
 
-def equations(residuals: Callable[..., PyTree]) -> Equations:
+def equations(residuals: Callable[..., PyTree], *, sparsity: Any = None) -> Equations:
     """The objective ½ Σ |r|², whose solve succeeds only where r is 0 to its own rounding.
 
     Args:
         residuals: `residuals(x, *args, **keywords)` returns any pytree of real or complex arrays.
+        sparsity: the Jacobian's pattern, as for `sum_of_squares`.
 
     >>> import conicjax as cj, numpy as np
     >>> fun = cj.equations(lambda x, a: x**2 - a)
     >>> cj.minimize_batch(fun, 1.0, np.array([4.0, -1.0]), in_axes=(None, 0)).success.tolist()
     [True, False]
     """
-    return Equations(**vars(sum_of_squares(residuals)))
+    return Equations(**vars(sum_of_squares(residuals, sparsity=sparsity)))
 
 
 def around(fun: Any, wrap: Callable[[Any], Any]) -> Any:

@@ -157,6 +157,12 @@ class Stopping(Module):
         escaped = runs_away(old.f, new.f, turn.initial_value, turn.seen.huge)
         return state, where(escaped, Status.UNBOUNDED, status)
 
+    def negligible(self, f: Array, initial_value: Array, eps: float) -> Array:
+        """A gain that a step need not find. Only the default rule can tell."""
+        if not self.is_default:
+            return jnp.zeros_like(f)
+        return _least_gain(f, where(initial_value < jnp.inf, initial_value, f), eps)
+
     def is_short(self, old: Point, new: Point) -> Array:
         """Whether a step meets xtol or ftol."""
         met = jnp.zeros((), bool)
@@ -195,14 +201,18 @@ def _note_progress(state: TerminationState, turn: Turn, eps: float) -> Terminati
     )
 
 
+def _least_gain(f: Array, initial_value: Array, eps: float) -> Array:
+    return tolerance(eps) ** 2 * jnp.clip(initial_value - f, 0, abs(f))
+
+
 def _has_settled(state: TerminationState, turn: Turn, gain: Array, eps: float) -> Array:
     """Whether the next step's gain Σ|gᵢsᵢ| is negligible, or f has fallen to ε² of what it was.
 
     These are the relative and the absolute function convergence of Gay's SUMSL, free of units.
     """
     size = abs(turn.new.f)
-    height = jnp.clip(turn.initial_value - turn.new.f, 0, size)
-    negligible = gain <= tolerance(eps) ** 2 * height + ROUNDINGS * eps * turn.seen.leverage
+    least = _least_gain(turn.new.f, turn.initial_value, eps)
+    negligible = gain <= least + ROUNDINGS * eps * turn.seen.leverage
     return negligible | (size < eps**2 * jnp.minimum(state.claimed_value, turn.initial_value))
 
 

@@ -16,6 +16,7 @@ from conicjax.inputs.constraints import read_constraints, read_limits
 from conicjax.inputs.method import read_method
 from conicjax.inputs.pairs import reusable
 from conicjax.inputs.readings import Arguments
+from conicjax.inputs.sparsity import pattern_of
 from conicjax.inputs.tables import check_aligned
 from conicjax.inputs.variables import explaining, read_variables
 from conicjax.inputs.wrapping import refuse_wrapped
@@ -50,12 +51,15 @@ class Inputs(NamedTuple):
         with explaining(self.given_x0):
             return self.args.attempt(call)
 
-    def trace(self, fun_args: Partition, layout: Layout) -> Objective:
+    def trace(self, fun_args: Partition, layout: Layout, shared: Any = None) -> Objective:
+        """In a batch, `fun_args` holds only types, and `shared` has any array that is shared."""
         objective = trace_objective(fun_args, layout, self.options)
         sources = [("fun", self.fun), ("grad", self.options.grad), *self.args.named]
         sources += [("constraints", one.fun) for one in self.options.constraints]
         refuse_wrapped(objective.function, sources)
-        return objective
+        arrays = objective.arrays if shared is None else shared
+        pattern = pattern_of(objective, arrays, self.fun, self.method, self.options)
+        return objective.replace(pattern=pattern)
 
     def objective(self, layout: Layout) -> Objective:
         """The objective of one problem, with its data as they are now."""

@@ -1,5 +1,6 @@
 """Whether code is being traced or run."""
 
+import contextlib
 import sys
 
 import jax
@@ -28,3 +29,8 @@ def runs_now(arguments: object) -> bool:
     probe = lax.stop_gradient(jax.device_put(np.int32(0)))  # a tracer inside any jit
     traced = any(map(is_traced, jax.tree.leaves((arguments, probe))))
     return not traced and not setting("disable_jit")
+
+
+def eagerly() -> contextlib.AbstractContextManager[None]:
+    """Within this, a call on arrays that are not traced runs at once, even inside a transform."""
+    return jax.core.eval_context()

@@ -9,6 +9,7 @@ from conicjax.curvature.collinear import Collinear
 from conicjax.curvature.rescaled import Rescaled
 from conicjax.curvature.storage import DenseStorage, LimitedStorage, Storage
 from conicjax.jaxtools.module import static
+from conicjax.methods.inexact_newton import InexactNewton
 from conicjax.methods.newton_raphson import NewtonRaphson
 from conicjax.methods.projected import ProjectedDescent
 from conicjax.methods.second_order import MOST_VARIABLES, levenberg_marquardt, newton
@@ -44,6 +45,8 @@ class Auto(ProjectedDescent):
     cost: float | None = static(default=None)
     memory: int | None = static(default=None)  # pairs to keep, in place of its own choice
     conic: bool = static(default=False)
+    sparse: bool = static(default=False)  # its steps come from a sparse factorisation
+    preconditioned: bool = static(default=False)  # `initial` came by that name
 
     def for_cost(self, cost: float) -> Method:
         return self.replace(cost=cost)
@@ -58,14 +61,27 @@ class Auto(ProjectedDescent):
             return levenberg_marquardt().replace(name=self.name)
         return self
 
+    def for_sparse(self, m: int, n: int, equations: bool) -> Method | None:
+        if not self._is_plain:
+            return None
+        if equations:
+            return newton().replace(name=self.name).for_sparse(m, n, equations)
+        # The state stays that of quasi-Newton, so it does not depend on finding the pattern.
+        return self.replace(sparse=True)
+
     def for_equations(self, m: int, n: int) -> Method:
+        if self.preconditioned and m == n:
+            given = newton(preconditioner=self.curvature.initial)
+            return given.replace(name=self.name).for_equations(m, n)
         if self._is_plain and n <= MOST_VARIABLES and m * n <= JACOBIAN_ENTRIES:
             return newton().replace(name=self.name).for_equations(m, n)
         return NewtonRaphson(name=self.name, fallback=self) if self._is_plain and m == n else self
 
     def for_constraints(self, m: int, n: int, exact: bool) -> Method:
         if not self._is_plain:
-            raise ValueError("With constraints, auto takes none of initial=, exact= and conic=.")
+            raise ValueError(
+                "With constraints, auto takes none of its arguments, such as initial=."
+            )
         return sqp(self.name, m, n, exact)
 
     def specialise(self, n: int, bounded: bool) -> Method:
@@ -78,7 +94,10 @@ class Auto(ProjectedDescent):
             if bounded or curvature.initial is not None:
                 raise ValueError("auto(conic=True) takes neither bounds nor initial=.")
             curvature = Collinear(inner=curvature)
-        return _Chosen(name=self.name, curvature=curvature, search=self.search)
+        parts: dict[str, Any] = {"name": self.name, "curvature": curvature, "search": self.search}
+        return (
+            InexactNewton(**parts, products="sparse jacobian") if self.sparse else _Chosen(**parts)
+        )
 
 
 class _Chosen(ProjectedDescent):
@@ -91,20 +110,27 @@ class _Chosen(ProjectedDescent):
         return f"{self.name}, as dense BFGS"
 
 
-def auto(*, initial: Any = None, exact: bool = False, conic: bool = False) -> Method:
+def auto(
+    *, initial: Any = None, preconditioner: Any = None, exact: bool = False, conic: bool = False
+) -> Method:
     """The default: whatever measures best for the problem's size and cost. It takes bounds.
 
     It is BFGS over a learned diagonal, with each secant pair corrected by the values of f and by
-    conjugacy with the pair before. For a sum of squares whose Jacobian is of modest size it is
-    `levenberg_marquardt`, unless one of the arguments below is given.
+    conjugacy with the pair before. For a sum of squares whose Jacobian is of modest size, or
+    sparse, it is `levenberg_marquardt`, unless one of the arguments below is given.
 
     Args:
         initial: the first inverse Hessian, in place of the learned diagonal.
+        preconditioner: the same, by the name that `cg` gives it. For square `equations` it is a
+            guess at the inverse Jacobian, as in `newton`.
         exact: search exactly and leave the pairs as they are, which ends in n steps on a quadratic.
         conic: if a search shows f to be a conic, go on in the collinear variables, where f is a
             quadratic. This takes neither bounds nor `initial`.
     """
-    exact, initial = check_flag("exact", exact), as_operator("initial", initial)
+    if initial is not None and preconditioner is not None:
+        raise ValueError("initial and preconditioner are one thing to auto. Give only one.")
+    given = as_operator("preconditioner", preconditioner)
+    exact, initial = check_flag("exact", exact), given or as_operator("initial", initial)
     curvature = Rescaled(
         storage=DenseStorage(),
         initial=initial,
@@ -112,4 +138,5 @@ def auto(*, initial: Any = None, exact: bool = False, conic: bool = False) -> Me
         diagonal=not exact and initial is None,
     )
     search = Exact() if exact else Cubic()
-    return Auto(name="auto", curvature=curvature, search=search, conic=check_flag("conic", conic))
+    flags = {"conic": check_flag("conic", conic), "preconditioned": given is not None}
+    return Auto(name="auto", curvature=curvature, search=search, **flags)

@@ -8,10 +8,11 @@ from jax import Array, lax
 from conicjax.core.box import free_gradient
 from conicjax.core.linalg import sums
 from conicjax.core.method import Measured, Method, Point, Setting, StepInfo
+from conicjax.core.operator import Operator
 from conicjax.curvature.base import C, Curvature, Move, Proposal
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select, where
-from conicjax.search.base import Line, S, Search
+from conicjax.search.base import Line, S, Search, SearchInfo
 from conicjax.search.line import line_along, restart_along
 
 
@@ -68,11 +69,24 @@ class Descent(Method[DescentState[C, S]]):
     def tell(
         self, state: DescentState[C, S], point: Point, setting: Setting
     ) -> tuple[DescentState[C, S], StepInfo]:
-        old, noise = state.point, setting.noise(state.point.f)
+        return self._turn(state, point, setting)
+
+    def judge(
+        self, state: DescentState[C, S], point: Point, setting: Setting
+    ) -> tuple[S, SearchInfo, Array]:
+        """What the search makes of a trial, and −g·s for the step to it."""
+        old = state.point
         slope, drop = sums(
             point.g * self._heading(point, state.direction, setting), old.g * (old.x - point.x)
         )
-        search, info = self.search.tell(state.search, point.f, slope, noise)
+        return *self.search.tell(state.search, point.f, slope, setting.noise(old.f)), drop
+
+    def _turn(
+        self, state: DescentState[C, S], point: Point, setting: Setting, step: Array | None = None
+    ) -> tuple[DescentState[C, S], StepInfo]:
+        """A `step` from the point, unless it is 0, overrules the curvature model's."""
+        old, noise = state.point, setting.noise(state.point.f)
+        search, info, drop = self.judge(state, point, setting)
         finite, searching = jnp.isfinite(point.f), ~state.starting
         # Without the barrier, XLA would work these out again in each kernel that reads them.
         accepted, failed = lax.optimization_barrier([searching & flag for flag in info])
@@ -90,9 +104,13 @@ class Descent(Method[DescentState[C, S]]):
         here = select(accepted | (state.starting & finite), point, old)
         renew = accepted | failed | state.starting
         proposal = self._propose(curvature, here, setting)
+        led = accepted
+        if step is not None:
+            led |= (offered := jnp.any(step != 0))
+            proposal = proposal._replace(direction=where(offered, step, proposal.direction))
         line = line_along(here, proposal.direction, proposal.t, proposal.refine)
         uphill = ~((line.slope < 0) & jnp.isfinite(line.slope))
-        afresh = (state.afresh & ~accepted) | failed | (renew & uphill)
+        afresh = (state.afresh & ~led) | failed | (renew & uphill)
 
         def restart() -> tuple[C, Array, Line]:
             begun = self.curvature.begin(curvature, here, state.starting & state.afresh)
@@ -130,6 +148,10 @@ class Descent(Method[DescentState[C, S]]):
 
     def hessian_diagonal(self, state: DescentState) -> Array | None:
         return self.curvature.hessian_diagonal(state.curvature)
+
+    @property
+    def preconditioner(self) -> Operator | None:
+        return self.curvature.initial
 
     @property
     def is_dense(self) -> bool:

@@ -13,6 +13,7 @@ from jax import Array
 
 from conicjax.core.linalg import norm
 from conicjax.core.method import MatrixKind, MatrixSkip, Measured, Method, Point, Setting, StepInfo
+from conicjax.core.operator import Operator
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.module import select, where
 from conicjax.methods.trust_region import POOR
@@ -29,7 +30,15 @@ class NewtonStep(NamedTuple):
 
     wanted: Array  # if not, the solve has ended, and asks for the same point should it resume
     step: Array  # −J⁻¹r. It is not finite where J is singular.
-    factor: Callable[[], Array] | None  # makes R of J = QR, if the fallback needs it
+    factor: Callable[[], Any] | None  # makes what the fallback needs, such as R of J = QR
+
+
+class RootRequest(NamedTuple):
+    """What an evaluation needs to work out the steps, where no dense Jacobian is told."""
+
+    skip: MatrixSkip  # for Newton's
+    preconditioner: Operator | None
+    fallback: Any  # its own request, if it has one
 
 
 class NewtonState(NamedTuple):
@@ -46,6 +55,7 @@ class NewtonState(NamedTuple):
 
 class NewtonRaphson(Method[NewtonState]):
     fallback: Method
+    given: Operator | None = None  # the user's guess at J⁻¹
 
     def init(self, x: Array) -> NewtonState:
         zero = jnp.zeros((), x.dtype)
@@ -71,11 +81,20 @@ class NewtonRaphson(Method[NewtonState]):
         return state.trial
 
     def matrix_skip(self, state: NewtonState) -> MatrixSkip:
-        if self.needs == "step":  # the fallback reads one only to hand back
-            inf = jnp.full_like(state.level, jnp.inf)
-            return MatrixSkip(where(state.active, inf, HAND_BACK * state.level), inf)
         always = MatrixSkip.always(state.share.dtype)
         return select(state.active, always, self.fallback.matrix_skip(state.fallback))
+
+    def step_request(
+        self, state: NewtonState, setting: Setting, **limits: Any
+    ) -> RootRequest | None:
+        if self.needs != "step":
+            return None
+        # The fallback reads Newton's step only to hand back.
+        inf = jnp.full_like(state.level, jnp.inf)
+        skip = MatrixSkip(where(state.active, inf, HAND_BACK * state.level), inf)
+        limits["room"] = where(state.active, -1, limits["room"])
+        own = self.fallback.step_request(state.fallback, setting, **limits)
+        return RootRequest(skip, self.given, own)
 
     def tell_with(  # type: ignore[override]
         self, state: NewtonState, point: Point, found: NewtonStep, setting: Setting
@@ -153,7 +172,7 @@ class NewtonRaphson(Method[NewtonState]):
 
     @property
     def needs(self) -> MatrixKind:
-        return self.fallback.needs or "step"
+        return "jacobian" if self.fallback.needs == "jacobian" else "step"
 
     @property
     def is_dense(self) -> bool:
@@ -165,4 +184,8 @@ class NewtonRaphson(Method[NewtonState]):
 
     @property
     def description(self) -> str:
-        return f"{self.name}, as Newton{'-GMRES' if self.needs == 'step' else ' in a trust region'}"
+        kinds: dict[Any, str] = {
+            "jacobian": " in a trust region",
+            "sparse jacobian": " by a sparse factorisation",
+        }
+        return f"{self.name}, as Newton{kinds.get(self.fallback.needs, '-GMRES')}"

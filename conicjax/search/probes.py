@@ -29,6 +29,10 @@ def hashed_vector(like: Array, seed: Array) -> Array:
     return ((bits >> 9).astype(like.dtype) + 0.5) / 2**22 - 1
 
 
+def hashed_signs(like: Array, seed: Array) -> Array:
+    return jnp.sign(hashed_vector(like, seed))
+
+
 class Probes(NamedTuple):
     points: Point  # one row for each probe of a round
     taken: Array

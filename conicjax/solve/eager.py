@@ -136,6 +136,7 @@ def _run_on_host(problem: TracedProblem, state: EngineState, until: Until) -> Re
             observer=observe if is_observed(options) else None,
             until_step=until.step,
             until_eval=until.evaluation,
+            factor=objective.pattern and functools.partial(call, Objective.factor, objective),
         )
     finally:
         bar.close()

@@ -18,9 +18,10 @@ def least_squares(
     *,
     loss: str = "linear",
     loss_scale: Any = 1.0,
+    sparsity: Any = None,
     **options: Any,
 ) -> Result:
-    """`minimize` of `sum_of_squares(residuals, loss=loss, loss_scale=loss_scale)`.
+    """`minimize` of `sum_of_squares(residuals)`, with that function's options.
 
     Args:
         residuals: `residuals(x, *args)` returns any pytree of real or complex arrays, or
@@ -30,6 +31,7 @@ def least_squares(
         method: a name in `METHODS`, or what one of its factories returns.
         loss: "linear", "soft_l1", "huber", "cauchy" or "arctan".
         loss_scale: the size of residual beyond which a loss grows more slowly.
+        sparsity: the Jacobian's pattern, as SciPy's `jac_sparsity`. A large fit looks for its own.
         **options: those of `minimize`.
 
     >>> import conicjax as cj, jax.numpy as jnp
@@ -37,5 +39,5 @@ def least_squares(
     >>> cj.least_squares(lambda p: p[0] + p[1] * t - y, [0.0, 0.0]).x.round(4).tolist()
     [1.0, 2.0]
     """
-    fun = sum_of_squares(residuals, loss=loss, loss_scale=loss_scale)
+    fun = sum_of_squares(residuals, loss=loss, loss_scale=loss_scale, sparsity=sparsity)
     return minimize(fun, x0, args, method, **options)

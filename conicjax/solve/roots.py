@@ -20,6 +20,8 @@ def root(
     x0: PyTree,
     args: Any = (),
     method: str | Method = "auto",
+    *,
+    sparsity: Any = None,
     **options: Any,
 ) -> Result:
     """Solve `residuals(x, *args) = 0`. It is `minimize` of `equations(residuals)`.
@@ -30,13 +32,14 @@ def root(
         x0: any pytree of real or complex arrays or numbers.
         args: further arguments of `residuals`.
         method: a name in `METHODS`, or what one of its factories returns.
+        sparsity: the Jacobian's pattern, as SciPy's `jac_sparsity`. A large system looks for its own.
         **options: those of `minimize`. Here `gtol` is a limit on max|r|.
 
     >>> import conicjax as cj
     >>> round(float(cj.root(lambda x: x**2 - 2, 1.0).x), 4)
     1.4142
     """
-    return minimize(equations(residuals), x0, args, method, **options)
+    return minimize(equations(residuals, sparsity=sparsity), x0, args, method, **options)
 
 
 def fixed_point(
@@ -53,7 +56,7 @@ def fixed_point(
         x0: any pytree of real or complex arrays or numbers.
         args: further arguments of `step`.
         method: a name in `METHODS`, or what one of its factories returns.
-        **options: those of `root`.
+        **options: those of `root`. A `sparsity` is that of `step(x) − x`, with its diagonal.
 
     >>> import conicjax as cj, jax.numpy as jnp
     >>> round(float(cj.fixed_point(jnp.cos, 0.0).x), 4)

@@ -36,12 +36,13 @@ class TurnCost(NamedTuple):
     @classmethod
     def of(cls, objective: Objective, method: Method, state: MethodState) -> "TurnCost":
         function, n = objective.function, objective.layout.size
-        calls = n if method.needs or objective.grad == "forward" else 1
+        calls = n if method.takes_passes or objective.grad == "forward" else 1
         own = BOOKKEEPING + PASSES * sum(leaf.size for leaf in jax.tree.leaves(state))
-        own += n**3 if method.needs else 0
+        own += n**3 if method.takes_passes else 0
         if function.operations == math.inf:
             return cls(own, is_known=False)
-        is_known = not (function.has_while_loop or function.calls_host)
+        iterates = method.needs is not None and not method.takes_passes
+        is_known = not (function.has_while_loop or function.calls_host or iterates)
         return cls(own + calls * function.operations, is_known)
 
     def on(self, devices: Devices, lanes: int = 1) -> "TurnCost":

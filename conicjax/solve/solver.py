@@ -26,6 +26,7 @@ from conicjax.inputs.bounds import read_bounds
 from conicjax.inputs.call import Inputs, read_args, read_inputs
 from conicjax.inputs.method import read_method
 from conicjax.inputs.pairs import reusable
+from conicjax.inputs.sparsity import check_pattern
 from conicjax.jaxtools.placement import is_spread
 from conicjax.jaxtools.tracing import is_eager
 from conicjax.solve import eager
@@ -167,7 +168,7 @@ class Solver:
         inputs = self._inputs(self._like(state), args)
         problem = _traced_problem(inputs, state)
         if not _is_eager(problem, state):
-            return _for_user(_step(problem, state.engine), problem, inputs)
+            return _carried(_for_user(_step(problem, state.engine), problem, inputs), state)
         until = Until(step=int(state.engine.summary.num_steps) + 1)
         result = eager.advance(problem, eager.reopen(problem, state.engine, unstop=False), until)
         return _for_user(result.state, problem, inputs)
@@ -177,7 +178,7 @@ class Solver:
         inputs = self._inputs(self._like(state), args)
         problem = _traced_problem(inputs, state)
         if not _is_eager(problem, state):
-            return _for_user(_run(problem, state.engine), problem, inputs)
+            return _carried(_for_user(_run(problem, state.engine), problem, inputs), state)
         result = eager.advance(problem, eager.reopen(problem, state.engine, unstop=True), Until())
         return _for_user(result.state, problem, inputs)
 
@@ -197,6 +198,8 @@ def _traced_problem(inputs: Inputs, state: SolverState | None = None) -> TracedP
     with automatic_axes_for(objective):
         method = trace_functions(inputs.method, layout)
     options = inputs.limited(options, objective)
+    if state is None:
+        check_pattern(objective, inputs.x0)
     return TracedProblem.of(objective, method, options, None if state is None else state.cost)
 
 
@@ -217,6 +220,11 @@ def _for_user(state: SolverState | None, problem: TracedProblem, inputs: Inputs)
     method = problem.replace(method=inputs.method).suited_method()
     bounded = problem.options.bounds is not None
     return state.replace(method=lax.stop_gradient(prepare(method, state.layout, bounded)))
+
+
+def _carried(new: SolverState, old: SolverState) -> SolverState:
+    """A loop's state must keep its structure, though traced indices now hide a pattern."""
+    return new if new.method.needs == old.method.needs else new.replace(method=old.method)
 
 
 def _start(problem: TracedProblem, x0: PyTree) -> tuple[Loop, EngineState]:

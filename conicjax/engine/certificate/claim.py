@@ -9,6 +9,7 @@ from jax import Array
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import divide, root
 from conicjax.core.method import Point, Setting
+from conicjax.core.operator import Operator
 from conicjax.engine.boundary import Inset, hold_infinite_slopes
 from conicjax.jaxtools.module import Module, static, where
 
@@ -29,6 +30,7 @@ class Oracle(NamedTuple):
     call: Callable[..., Any]
     repeat: Callable[..., Any]  # as `loop_while`
     linearise: Callable[[Array], Any] | None = None  # x -> all of an evaluation, for constraints
+    factor: Callable[[Array, Array], Operator] | None = None  # (x, free) -> (JᵀJ)⁻¹, if J is sparse
 
     def run(self, advance: Callable[[Any], Any], work: Any, room: Array, most: int | None) -> Any:
         """Advance `work` while it is `going`, which it is for no more than `most` passes.
@@ -51,6 +53,7 @@ class Claim(Module):
     setting: Setting
     inset: Inset | None
     layout: Layout = static()
+    preconditioner: Operator | None = None
 
     @classmethod
     def at(cls, best: Point, start: Array, initial_value: Array, **rest: Any) -> "Claim":

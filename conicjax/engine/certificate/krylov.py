@@ -1,6 +1,7 @@
 """Some of the curvature, in O(n) memory: the Hessian's diagonal, then conjugate gradients.
 
-The gain that they find is a lower bound, and they can miss slight negative curvature. They stop
+With a preconditioner they run once more, and the larger gain counts, so that a poor one does no
+harm. The gain that they find is a lower bound, and they can miss slight negative curvature. They stop
 at any that they meet, as in Steihaug's method (Nocedal and Wright, Algorithm 7.2).
 """
 
@@ -9,15 +10,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, norm, sums
+from conicjax.core.conjugate_gradients import (
+    SCALINGS,
+    LinearMap,
+    by_diagonal,
+    equilibrated,
+    next_direction,
+)
+from conicjax.core.linalg import divide, dot, max_abs, norm, root, sums
+from conicjax.core.operator import ArrayOperator, Operator
 from conicjax.engine.certificate.claim import Claim, Oracle
 from conicjax.engine.certificate.model import LocalModel, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
-from conicjax.jaxtools.module import where
-from conicjax.search.probes import hashed_vector
+from conicjax.jaxtools.module import select, where
+from conicjax.search.probes import hashed_signs, hashed_vector
 
-# Products that halve the error in the logarithm of each scale, and then as many that average.
-SCALINGS = 5
 ITERATIONS, MOST_ITERATIONS = 10, 200  # a claim gets the first once more for each that was refuted
 MIX = 0.03  # an arbitrary vector's weight in the first residual, so that no symmetry hides a saddle
 
@@ -38,11 +45,12 @@ class _Scales(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """The residual starts from g/size + roots · disturbance, and chooses the directions."""
+    """The residual starts from g/size + mix · roots · disturbance, and chooses the directions."""
 
     s: Array
     residual: Array
     size: Array
+    mix: Array
     step: Array
     gain: Array
     escape: Array  # as a multiple of s
@@ -61,15 +69,30 @@ def measure(claim: Claim, oracle: Oracle, rounds: Array) -> LocalModel:
         found = product(claim, oracle, v, unknown, scales.evals)
         return oracle.call(_rescale, claim, scales, *found)
 
-    def advance(last: _Iterate) -> _Iterate:
-        v, diagonal = oracle.call(_in_x, claim, scales, last.s)
-        found = product(claim, oracle, v, diagonal, last.evals)
-        return oracle.call(_advance, claim, scales, scale, last, *found)
+    def iterate(guess: Operator | None, evals: Array) -> LocalModel:
+        def advance(last: _Iterate) -> _Iterate:
+            v, diagonal = oracle.call(_in_x, claim, scales, last.s)
+            found = product(claim, oracle, v, diagonal, last.evals)
+            return oracle.call(_advance, claim, scales, guess, scale, last, *found)
+
+        first, scale = oracle.call(_first, claim, scales, guess, rounds, evals)
+        last = oracle.run(advance, first, claim.room, None)
+        return oracle.call(_model, claim, scales, scale, last)
 
     scales = oracle.run(rescale, oracle.call(_first_scales, claim), claim.room, 2 * SCALINGS)
-    first, scale = oracle.call(_first_iterate, claim, scales, rounds)
-    last = oracle.run(advance, first, claim.room, None)
-    return oracle.call(_model, claim, scales, scale, last)
+    model, guess = iterate(None, scales.evals), claim.preconditioner
+    if oracle.factor is not None:
+        guess = oracle.factor(claim.point.x, claim.unit > 0)
+    # The diagonal that was measured is as good as any that is given.
+    if guess is None or (isinstance(guess, ArrayOperator) and guess.array.ndim < 2):
+        return model
+    return oracle.call(_more_telling, model, iterate(guess, model.evals))
+
+
+def _more_telling(plain: LocalModel, guided: LocalModel) -> LocalModel:
+    newton, gain = select(guided.gain > plain.gain, guided[:2], plain[:2])
+    escape, escape_gain = select(guided.escape_gain > plain.escape_gain, guided[2:4], plain[2:4])
+    return guided._replace(newton=newton, gain=gain, escape=escape, escape_gain=escape_gain)
 
 
 def _in_x(claim: Claim, scales: _Scales, s: Array) -> tuple[Array, Array]:
@@ -81,22 +104,15 @@ def _first_scales(claim: Claim) -> _Scales:
     return _Scales(claim.unit, jnp.zeros_like(claim.unit, jnp.int8), none, none)
 
 
-def _signs(like: Array, seed: Array) -> Array:
-    return where(hashed_vector(like, seed) > 0, 1, -jnp.ones_like(like))
-
-
 def _arbitrary_direction(claim: Claim, scales: _Scales) -> tuple[Array, Array]:
-    v = divide(claim.unit, scales.roots) * _signs(claim.unit, scales.taken)
+    v = divide(claim.unit, scales.roots) * hashed_signs(claim.unit, scales.taken)
     return v, jnp.zeros_like(v)
 
 
 def _rescale(claim: Claim, scales: _Scales, image: Array, evals: Array) -> _Scales:
-    """Equilibration from products alone: the rows of H/(roots rootsᵀ) tend to a length of 1."""
     y = scaled_image(claim, image)
-    ratio, signs = abs(divide(y, scales.roots)), jnp.sign(y) * _signs(y, scales.taken)
-    weight = 1 / jnp.maximum(scales.taken - SCALINGS + 2, 1).astype(ratio.dtype)
-    averaged = jnp.sqrt(1 - weight + weight * jnp.minimum(ratio, 1 / claim.eps) ** 2)
-    roots = scales.roots * where(ratio > 0, jnp.sqrt(where(weight < 1, averaged, ratio)), 1)
+    roots = equilibrated(scales.roots, y, scales.taken, claim.eps)
+    signs = jnp.sign(y) * hashed_signs(y, scales.taken)
     return _Scales(roots, signs.astype(jnp.int8), scales.taken + 1, evals)
 
 
@@ -104,25 +120,51 @@ def _disturbance(scales: _Scales) -> Array:
     return MIX / scales.roots.size**0.5 * hashed_vector(scales.roots, scales.taken)
 
 
-def _first_iterate(claim: Claim, scales: _Scales, rounds: Array) -> tuple[_Iterate, Array]:
-    g, zero = divide(claim.g, scales.roots), jnp.zeros_like(claim.height)
-    residual = divide(g, size := norm(g)) + _disturbance(scales)
+def _precondition(claim: Claim, scales: _Scales, guess: Operator | None) -> LinearMap:
+    if guess is None:
+        return by_diagonal(scales.roots)
+    return lambda v: divide(guess.apply(divide(v, claim.unit)), claim.unit)
+
+
+def _first(
+    claim: Claim, scales: _Scales, guess: Operator | None, rounds: Array, evals: Array
+) -> tuple[_Iterate, Array]:
+    """g and the disturbance are weighed in the preconditioner's norm."""
+    precondition, zero = _precondition(claim, scales, guess), jnp.zeros_like(claim.height)
+
+    def length(v: Array) -> Array:
+        unit = divide(v, size := max_abs(v))
+        return size * root(dot(unit, precondition(unit)))
+
+    disturbance, mix = scales.roots * _disturbance(scales), 1.0
+    if guess is None:
+        size = norm(divide(claim.g, scales.roots))
+    else:
+        size, mix = length(claim.g), divide(MIX, length(disturbance))  # type: ignore[assignment]
+    residual = divide(claim.g, size) + mix * disturbance
     first = _Iterate(
-        s=-divide(residual, scales.roots),
-        residual=scales.roots * residual,
+        s=-precondition(residual),
+        residual=residual,
         size=size,
-        step=jnp.zeros_like(g),
+        mix=zero + mix,
+        step=jnp.zeros_like(residual),
         gain=zero,
         escape=zero,
         escape_gain=zero,
         left=jnp.minimum(ITERATIONS * (rounds + 1), MOST_ITERATIONS),
-        evals=scales.evals,
+        evals=evals,
     )
     return first, claim.scale(scales.diagonal)
 
 
 def _advance(
-    claim: Claim, scales: _Scales, scale: Array, last: _Iterate, image: Array, evals: Array
+    claim: Claim,
+    scales: _Scales,
+    guess: Operator | None,
+    scale: Array,
+    last: _Iterate,
+    image: Array,
+    evals: Array,
 ) -> _Iterate:
     """One iteration. They end at the first direction without positive curvature (Steihaug)."""
     # Without the barrier, XLA would keep in memory each vector below that the loop does not change.
@@ -131,24 +173,20 @@ def _advance(
     b, span, along, disturbed = sums(
         s * y, (roots * s) ** 2, s * last.residual, s * roots * _disturbance(scales)
     )
-    slope = last.size * (along - disturbed)
+    slope = last.size * (along - last.mix * disturbed)
     sign, factor = normaliser(claim, b, span)
     newton = newtons_length(claim, factor * slope, sign, factor * factor * span, scale)
     escape = where(sign < 0, escape_length(claim, slope, factor * factor * span, scale), 0)
-    convex = sign > 0
-    residual = last.residual - divide(along, b, convex) * y
-    whitened = divide(residual, roots)
-    overlap, size = sums(divide(y, roots) * whitened, whitened**2)
-    following = divide(overlap, b, convex) * s - divide(whitened, roots)
-    return _Iterate(
-        s=where(convex, following, s),
-        residual=residual,
-        size=last.size,
+    convex, precondition = sign > 0, _precondition(claim, scales, guess)
+    new = next_direction(last.residual, s, y, along, b, precondition, convex)
+    return last._replace(
+        s=where(convex, new.direction, s),
+        residual=new.residual,
         step=last.step + newton * factor * s,
         gain=last.gain - newton * factor * slope / 2,
         escape=escape * factor,
         escape_gain=escape * escape / 2,
-        left=where(convex & (size > claim.eps**1.5), last.left - 1, 0),
+        left=where(convex & (new.size > claim.eps**1.5), last.left - 1, 0),
         evals=evals,
     )
 

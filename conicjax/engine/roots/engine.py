@@ -14,7 +14,7 @@ from conicjax.core.method import Point
 from conicjax.core.rows import ROUNDINGS, least_sizes
 from conicjax.core.status import Status, is_success
 from conicjax.engine.certificate.claim import Oracle
-from conicjax.engine.engine import Engine, EngineState, Summary, is_descending, is_first
+from conicjax.engine.engine import Engine, EngineState, Summary, count_step, is_descending, is_first
 from conicjax.engine.front import Front
 from conicjax.engine.history import History
 from conicjax.engine.jacobians import jacobian_factor
@@ -74,7 +74,16 @@ class RootEngine(Engine):
         )
         state, minded = self._mind_bounds(state, raw, outcome)
         outcome = minded._replace(status=where(found, outcome.status, minded.status))
+        state, outcome = count_step(state, outcome, system.offered)
+        if system.misfit is not None:
+            status = where(system.misfit, Status.WRONG_SPARSITY, outcome.status)
+            outcome = outcome._replace(status=status)
         return self._record(state, raw, outputs, outcome)  # type: ignore[arg-type]
+
+    def matrix_skip(self, state: EngineState) -> Any:
+        # The tolerances are on r, and say nothing of g or of a gain.
+        zero = jnp.zeros_like(state.initial_value)
+        return Engine.matrix_skip(self.replace(stopping=Stopping(gtol=zero)), state)
 
     def _told(
         self, state: EngineState, raw: Point, system: System, sizes: Array, found: Array
@@ -82,7 +91,9 @@ class RootEngine(Engine):
         """What the method needs of the Jacobian. Nothing is factored that it will not read."""
         wanted = is_descending(state) & ~found
         if (jacobian := system.jacobian) is None:
-            return None if system.step is None else NewtonStep(wanted, system.step, None)
+            if system.step is None:
+                return system.offered
+            return NewtonStep(wanted, system.step, system.offered and (lambda: system.offered))
 
         def factor() -> Array:
             return unless_skipped(lambda: jacobian_factor(jacobian.T), raw, self.matrix_skip(state))

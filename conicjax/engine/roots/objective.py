@@ -1,16 +1,16 @@
 """A system of equations. Its merit is ‖r‖²/2, and its evaluation brings Newton's step."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import gmres
 
+from conicjax.core.conjugate_gradients import LinearMap
 from conicjax.core.layout import PyTree
 from conicjax.core.linalg import divide, matmul, max_abs
-from conicjax.core.method import MatrixKind, MatrixSkip, Method, Point
+from conicjax.core.method import MatrixKind, Method, Point
 from conicjax.engine.objective import (
     Evaluation,
     Objective,
@@ -18,9 +18,10 @@ from conicjax.engine.objective import (
     Signature,
     explained,
 )
-from conicjax.search.probes import hashed_vector
-
-LinearMap = Callable[[Array], Array]
+from conicjax.methods.inexact_newton import OfferedStep, StepRequest
+from conicjax.methods.newton_raphson import RootRequest
+from conicjax.search.probes import hashed_signs
+from conicjax.sparse.factor import SquareInverse
 
 RESTART, MOST_RESTARTS = 50, 20  # of GMRES
 FORCING = 1e-4  # the share of r that an inexact step may leave
@@ -43,6 +44,8 @@ class System(NamedTuple):
     jacobian: Array | None = None
     probed: Array | None = None  # estimates of |J||x| and |J|1, where J is not formed
     step: Array | None = None  # Newton's, where J is not formed
+    offered: OfferedStep | None = None  # the step of a method that minimises ‖r‖², likewise
+    misfit: Array | None = None  # the pattern that the user gave is wrong
 
     def terms(self, x: Array, least: Array) -> Array:
         """|J||x| and |J| least."""
@@ -52,11 +55,15 @@ class System(NamedTuple):
         return matmul(jnp.stack([abs(x), least]), abs(self.jacobian.T))
 
 
-def solve_by_gmres(push: LinearMap, b: Array, tolerance: float, restarts: int) -> Array:
-    """It may stop short of the tolerance."""
-    size = max_abs(b)
+def solve_by_gmres(
+    push: LinearMap, b: Array, tolerance: float, restarts: int, guess: LinearMap | None = None
+) -> Array:
+    """It may stop short of the tolerance. The guess at J⁻¹ acts on the right, so it hides no r."""
+    size, guess = max_abs(b), guess or (lambda v: v)
     options = {"restart": RESTART, "maxiter": restarts, "solve_method": "incremental"}
-    return size * gmres(push, divide(b, size), tol=tolerance, **options)[0]
+    return size * guess(
+        gmres(lambda v: push(guess(v)), divide(b, size), tol=tolerance, **options)[0]
+    )
 
 
 class RootObjective(Objective):
@@ -69,19 +76,18 @@ class RootObjective(Objective):
         return RootOutputs(*outputs, *jnp.zeros(2, self.layout.dtype))
 
     def suit(self, method: Method, cost: float) -> Method:
-        assert self.num_residuals is not None
-        return method.for_cost(cost).for_equations(self.num_residuals, self.layout.size)
+        assert (m := self.num_residuals) is not None
+        method, n = method.for_cost(cost), self.layout.size
+        suited = self.pattern and method.for_sparse(m, n, equations=True)
+        return suited or method.for_equations(m, n)
 
-    def evaluate(
-        self, x: Array, needs: MatrixKind | None = None, skip: MatrixSkip | None = None
-    ) -> Evaluation:
+    def evaluate(self, x: Array, needs: MatrixKind | None = None, skip: Any = None) -> Evaluation:
         if needs == "jacobian":
             point, outputs, system = self._dense(x)
         else:
             point, outputs, _ = super().evaluate(x)
             with explained():
-                wanted = skip is None or ~skip.holds(point.f)
-                system = self._matrix_free(x, wanted if needs == "step" else None)
+                system = self._matrix_free(point, skip)
         return Evaluation(point, self._widened(outputs), system)  # type: ignore[arg-type]
 
     def _dense(self, x: Array) -> tuple[Point, Outputs, System]:
@@ -90,20 +96,28 @@ class RootObjective(Objective):
         point = Point(x, outputs.value.astype(x.dtype), matmul(columns, r))
         return point, outputs, System(r, jacobian=columns.T)
 
-    def _matrix_free(self, x: Array, wants_step: Array | bool | None) -> System:
-        r, push = self.linearised(x)
-        signs = [jnp.sign(hashed_vector(x, jnp.int32(seed))) for seed in range(PROBES)]
+    def _matrix_free(self, point: Point, request: RootRequest | StepRequest | None) -> System:
+        x = point.x
+        residuals, push, _ = self.linearised(x)
+        signs = [hashed_signs(x, jnp.int32(seed)) for seed in range(PROBES)]
         probes = jnp.stack([sign * size for size in (x, 1) for sign in signs])
         probed = jnp.max(abs(jax.lax.map(push, probes)).reshape(2, PROBES, -1), axis=1)
-        if wants_step is None:
-            return System(r, probed=probed)
-        # GMRES takes no pass over a right side of 0.
-        step = -solve_by_gmres(push, jnp.where(wants_step, r, 0), FORCING, MOST_RESTARTS)
-        return System(r, probed=probed, step=step)
+        system = System(residuals.weighted(residuals.parts).astype(x.dtype), probed=probed)
+        if isinstance(request, RootRequest):
+            # Neither solver takes a pass over a right side of 0.
+            b = jnp.where(request.skip.holds(point.f) | ~jnp.isfinite(point.f), 0, -system.r)
+            system, request = self._with_step(system, x, push, b, request), request.fallback
+        if isinstance(request, StepRequest):
+            return system._replace(offered=self.step_for(request, point))
+        return system
 
-    def linearised(self, x: Array) -> tuple[Array, LinearMap]:
-        """r, and the product with J."""
-        if not self.function.has_custom_vjp:
-            return jax.linearize(self.residuals, x)
-        r, pull = jax.vjp(self.residuals, x)
-        return r, lambda v: jax.linear_transpose(pull, r)((v,))[0]
+    def _with_step(
+        self, system: System, x: Array, push: LinearMap, b: Array, request: RootRequest
+    ) -> System:
+        guess = request.preconditioner
+        if self.pattern is None or guess is not None:
+            step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess and guess.apply)
+            return system._replace(step=step)
+        jacobian, fits = self.sparse_jacobian(x)
+        step = SquareInverse(jacobian=jacobian).apply(b)
+        return system._replace(step=step, misfit=~fits & self.pattern.is_given)

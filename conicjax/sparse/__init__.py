@@ -1,0 +1,1 @@
+"""Sparse Jacobians: their patterns, and their factorisations by SciPy."""
