@@ -155,14 +155,14 @@ class _Root(_Stationary):
         self.free = True
 
     def residuals(self, x: Array, theta: list[Array]) -> Array:
-        return self.moving.put(self.parameters, theta)[0].residuals(x)
+        return self.moving.put(self.parameters, theta)[0].fit.flat(x)
 
     def x_dot(self, dots: list[Array], engine: Engine, learned: MethodState | None) -> Array:
         _, times = jax.linearize(lambda x: self.residuals(x, self.theta), self.x)
         b = self.along(functools.partial(self.residuals, self.x), dots)
         objective, jacobian = lax.stop_gradient(self.parameters[0]), None
         if objective.pattern is not None:
-            jacobian = objective.sparse_jacobian(lax.stop_gradient(self.x))[0]
+            jacobian = objective.fit.sparse_jacobian(lax.stop_gradient(self.x))
         guess = engine.method.given if isinstance(engine.method, NewtonRaphson) else None
         return -solve_jacobian(times, self.x, b, self.solved, jacobian, guess)
 

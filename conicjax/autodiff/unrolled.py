@@ -77,14 +77,12 @@ class _Screened(Module):
 
     objective: Objective
     moving: LeafSelection = static()
+    # The replay gives no status, and takes no sparse factor, which has no derivative.
+    checks_underflow, pattern = False, None
 
     @property
     def has_while_loop(self) -> bool:
         return self.objective.has_while_loop
-
-    @property
-    def pattern(self) -> None:
-        """A sparse factorisation has no derivative."""
 
     def hessian_product(self) -> TracedFunction | None:
         return Objective(**vars(self.objective)).hessian_product()

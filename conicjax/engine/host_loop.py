@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from conicjax.core.method import MatrixSkip, Point
-from conicjax.core.operator import Operator
 from conicjax.core.status import Status
 from conicjax.engine.certificate.claim import Oracle
 from conicjax.engine.engine import EngineState
@@ -48,9 +47,12 @@ def run_on_host(
     observer: Observer | None = None,
     until_step: int = NO_LIMIT,
     until_eval: int = NO_LIMIT,
-    factor: Callable[[Array, Array], Operator] | None = None,
+    **of_a_fit: Any,
 ) -> EngineState:
-    """As `Loop.run`, with the objective and its Hessian product as Python functions."""
+    """As `Loop.run`, with the objective and its Hessian product as Python functions.
+
+    `of_a_fit` are the last fields of an `Oracle`.
+    """
     call = Stages(options_for(sum(leaf.size for leaf in jax.tree.leaves(state.method)), state))
 
     def evaluate_alone(x: Array, _: Array) -> tuple[Point, Any]:
@@ -59,7 +61,7 @@ def run_on_host(
     x, skip, counts = call(ask, front, state)
     always = MatrixSkip.always(x.dtype) if isinstance(skip, MatrixSkip) else None
     oracle = Oracle(
-        evaluate_alone, product, call, loop_in_python, lambda x: evaluate(x, always), factor
+        evaluate_alone, product, call, loop_in_python, lambda x: evaluate(x, always), **of_a_fit
     )
     status, steps, evals = counts.tolist()
     # A step includes the certificate of its claim.

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.core.layout import Layout
-from conicjax.core.linalg import divide, epsilon, matmul
+from conicjax.core.linalg import divide, matmul
 from conicjax.core.triangles import squares_overflow, triangle
-from conicjax.search.probes import hashed_vector
-from conicjax.sparse.factor import SparseJacobian
 
 # This many passes of autodiff run side by side. Each holds a copy of all that fun computes.
 PASSES_AT_ONCE = 64
@@ -47,17 +45,6 @@ def reverse_columns(
         lambda unit: pull(layout.unflatten_gradient(unit))[0], layout.flatten(arrays), one_by_one
     )
     return layout.unflatten(rows.T), aux
-
-
-def unaccounted_rows(jacobian: SparseJacobian, push: Callable[[Array], Array]) -> Array:
-    """Those in which a product with J differs from autodiff's, so that the pattern lacks an entry."""
-    norms = jacobian.column_norms
-    v = (2 + hashed_vector(norms, jnp.int32(0))) * divide(1, norms, otherwise=1)
-    terms = jacobian.replace(entries=abs(jacobian.entries)).times(v)
-    # An entry that cancels to nothing has the rounding error of a usual one.
-    error = epsilon(v) ** 0.5 * (terms + jnp.mean(terms))
-    exact = push(v)
-    return jnp.isfinite(exact) & (abs(jacobian.times(v) - exact) > error)
 
 
 def symmetric(push: Callable[[Array], Array], x: Array) -> Array:

@@ -104,9 +104,8 @@ class TracedProblem(Module):
         # The objective holds the user's gradient now, and what that closed over.
         if isinstance(objective, ConstrainedObjective):
             objective = objective.replace(limits=options.limits)
-        elif objective.num_residuals and objective.grad in ("reverse", "forward"):
-            looks = not objective.function.calls_host  # which may not allow the vmap of differences
-            objective = objective.replace(looks_beside=looks, bounds=options.bounds)
+        else:
+            objective = objective.looking_beside(options.bounds)
         options = options.replace(grad=objective.grad, constraints=(), limits=None)
         cost = objective.cost if cost is None else cost
         return cls(objective=objective, method=method, options=options, cost=cost)
@@ -177,6 +176,7 @@ class Loop(Module):
             repeat=loop_while,
             linearise=objective.evaluate,
             factor=objective.pattern and objective.factor,
+            underflows=objective.underflows if objective.checks_underflow else None,
         )
         return observe(self.engine, self.options, state, self.front.review(state, oracle))
 

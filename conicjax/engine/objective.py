@@ -1,28 +1,28 @@
 """The user's function as a function of a flat vector, with its derivatives."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.box import make_box
-from conicjax.core.conjugate_gradients import LinearMap
 from conicjax.core.layout import Layout, PyTree
-from conicjax.core.linalg import divide, dot, matmul
+from conicjax.core.linalg import matmul
 from conicjax.core.method import MatrixKind, MatrixSkip, Method, Point
 from conicjax.engine import jacobians
-from conicjax.engine.beside import difference_steps, has_nan
+from conicjax.engine.residual_map import ResidualMap, all_finite
 from conicjax.engine.squares import Residuals
+from conicjax.engine.steps import step_for
 from conicjax.jaxtools import errors
 from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.module import Module, static, where
 from conicjax.methods.auto import JACOBIAN_ENTRIES
 from conicjax.methods.inexact_newton import OfferedStep, StepRequest
-from conicjax.sparse.factor import NormalInverse, SparseJacobian
+from conicjax.sparse.factor import NormalInverse
 from conicjax.sparse.pattern import Pattern
 
 # Within so many passes and operations, a whole Jacobian takes about as long as a gradient does.
@@ -89,10 +89,17 @@ class Objective(Module):
     def call_for_residuals(self, x: Array) -> tuple[Outputs, Residuals]:
         return self.function(self.layout.unflatten(x), self.arrays)[::2]
 
-    def residuals(self, x: Array) -> Array:
-        """As one real vector."""
-        residuals = self.call_for_residuals(x)[1]
-        return residuals.weighted(residuals.parts).astype(x.dtype)
+    @property
+    def fit(self) -> ResidualMap:
+        """If `fun` is a sum of squares."""
+        return ResidualMap(
+            at=lambda x: self.call_for_residuals(x)[1],
+            layout=self.layout,
+            pattern=self.pattern,
+            pulls_back=self.function.has_custom_vjp,
+            looks_beside=self.looks_beside,
+            bounds=self.bounds,
+        )
 
     @property
     def num_residuals(self) -> int | None:
@@ -129,6 +136,13 @@ class Objective(Module):
             )
         return method
 
+    def looking_beside(self, bounds: Any) -> Self:
+        """The objective, with differences for those slopes of its residuals that are NaN."""
+        by_autodiff = self.num_residuals and self.grad in ("reverse", "forward")
+        if not by_autodiff or self.function.calls_host:  # a callback need not allow their vmap
+            return self
+        return self.replace(looks_beside=True, bounds=bounds)
+
     def _pulls_back(self, m: int) -> bool:
         """Whether m rows of a Jacobian take reverse mode, as the only way or the shorter."""
         shorter = m < self.layout.size and not self.has_while_loop
@@ -158,69 +172,20 @@ class Objective(Module):
         return Evaluation(point, outputs, make_matrix and unless_skipped(make_matrix, point, skip))
 
     def step_for(self, request: StepRequest, point: Point) -> OfferedStep:
-        x, none = point.x, OfferedStep.none(point.x)
-
-        def by_products() -> OfferedStep:
-            if request.method.needs == "hessian products":
-                times = jax.linearize(lambda x: self._gradient(x)[1].astype(x.dtype), x)[1]
-                return request.by_products(point, times)
-            _, push, pull = self.linearised(x)
-            return request.by_products(point, lambda v: pull(push(v)))
-
-        def by_factor() -> OfferedStep:
-            assert self.pattern is not None
-            jacobian, fits = self.sparse_jacobian(x)
-            wanted = fits & request.has_step(point)
-            step = only_if(wanted, lambda: request.by_factor(point, jacobian), none.step)
-            return none._replace(step=step, misfit=~fits & self.pattern.is_given)
-
         with explained():
-            if request.method.needs == "sparse jacobian":
-                return only_if(request.moves_to(point), by_factor, none)
-            return only_if(request.moves_to(point) & request.has_step(point), by_products, none)
-
-    def linearised(self, x: Array, curved: bool = False) -> tuple[Residuals, LinearMap, LinearMap]:
-        """The residuals, and the products with J and Jᵀ, weighted as `Residuals.weighted` says."""
-        residuals = self.call_for_residuals(x)[1]
-
-        def flat(x: Array) -> Array:
-            return residuals.weighted(self.call_for_residuals(x)[1].parts, curved).astype(x.dtype)
-
-        if self.function.has_custom_vjp:
-            r, pull = jax.vjp(flat, x)
-            return residuals, lambda v: jax.linear_transpose(pull, r)((v,))[0], lambda u: pull(u)[0]
-        push = jax.linearize(flat, x)[1]
-        return residuals, push, lambda u: jax.linear_transpose(push, x)(u)[0]
-
-    def sparse_jacobian(self, x: Array, curved: bool = False) -> tuple[SparseJacobian, Array]:
-        """The Jacobian in its pattern, and whether that accounts for an arbitrary product."""
-        assert (pattern := self.pattern) is not None
-        residuals, push, _ = self.linearised(x, curved)
-        entries = pattern.entries(push, x)
-
-        def differences() -> Array:
-            h, change = self._beside(x, residuals)
-            flat = pattern.entries(lambda v: residuals.weighted(change(h * v), curved), x)
-            found = divide(flat.astype(x.dtype), pattern.of_columns(h), otherwise=jnp.nan)
-            return where(jnp.isnan(entries), found, entries)
-
-        if self.looks_beside:
-            entries = only_if(has_nan([entries]), differences, entries)
-        jacobian = SparseJacobian(pattern=pattern, entries=jacobians.finite_part(entries))
-        return jacobian, ~jnp.any(jacobians.unaccounted_rows(jacobian, push))
+            return step_for(
+                request, point, lambda x: self._gradient(x)[1].astype(x.dtype), self.fit
+            )
 
     def factor(self, x: Array, free: Array) -> NormalInverse:
-        """(JᵀJ)⁻¹ as a preconditioner, if there is a pattern."""
-        return NormalInverse.of(self.sparse_jacobian(x)[0], free)
+        return self.fit.factor(x, free)
 
-    def _beside(self, x: Array, residuals: Residuals) -> tuple[Array, Callable[[Array], Any]]:
-        """The steps of differences, and the change in the residuals' parts over any step."""
+    @property
+    def checks_underflow(self) -> bool:
+        return self.looks_beside
 
-        def change(step: Array) -> list[Array]:
-            beside = self.call_for_residuals(x + step)[1].parts
-            return [new - old for new, old in zip(beside, residuals.parts, strict=True)]
-
-        return difference_steps(x, self.layout, make_box(self.bounds, self.layout)), change
+    def underflows(self, point: Point, start: Array) -> Array:
+        return self.fit.underflows(point, start)
 
     @property
     def may_form_jacobian(self) -> bool:
@@ -229,7 +194,7 @@ class Objective(Module):
         return self.looks_beside and self.pattern is None and fits
 
     def _mended(self, x: Array, outputs: Outputs, g: Array) -> Array:
-        """The gradient, from the Jacobian wherever it is NaN. Reverse mode cannot tell the rows."""
+        """The gradient, from the Jacobian where it is not finite, since only that has rows."""
         if not (self.may_form_jacobian or (self.looks_beside and self.pattern)):
             return g
 
@@ -238,10 +203,10 @@ class Objective(Module):
                 derivatives, (_, residuals) = self.linearise_residuals(x)
                 found = matmul(*map(residuals.weighted, (derivatives, residuals.parts)))
             else:
-                found = self.sparse_jacobian(x)[0].transposed_times(self.residuals(x))
-            return where(jnp.isnan(g), found.astype(g.dtype), g)
+                found = self.fit.sparse_jacobian(x).transposed_times(self.fit.flat(x))
+            return where(jnp.isfinite(g), g, found.astype(g.dtype))
 
-        return only_if(has_nan([g]) & jnp.isfinite(outputs.value), from_jacobian, g)
+        return only_if(~all_finite([g]) & jnp.isfinite(outputs.value), from_jacobian, g)
 
     def _gradient(self, x: Array) -> _Derivatives:
         def value(x: Array) -> tuple[Array, Outputs]:
@@ -293,17 +258,10 @@ class Objective(Module):
         with explained():
             derivatives, (outputs, residuals) = self.columns(parts, x, self.num_residuals or 0)
 
-        def differences() -> list[Array]:
-            h, change = self._beside(x, residuals)
-            slopes = jacobians.over_units(
-                lambda unit: [part / dot(unit, h).astype(part.dtype) for part in change(h * unit)],
-                x,
-            )
-            return [where(jnp.isnan(d), s, d) for d, s in zip(derivatives, slopes, strict=True)]
-
         if self.looks_beside:
-            wanted = has_nan(derivatives) & jnp.isfinite(outputs.value)
-            derivatives = only_if(wanted, differences, derivatives)
+            wanted = ~all_finite(derivatives) & jnp.isfinite(outputs.value)
+            mend = functools.partial(self.fit.mended, x, derivatives, residuals)
+            derivatives = only_if(wanted, mend, derivatives)
         return derivatives, (outputs, residuals)
 
     def _jacobian(self, x: Array) -> _Derivatives:

@@ -43,6 +43,29 @@ class Options(Module):
 _INTERNAL = ("step_bound", "limits", "norm", "floors", "interval")
 NAMES = [f.name for f in dataclasses.fields(Options) if f.name not in _INTERNAL]  # type: ignore[arg-type]
 
+_BY_AUTODIFF = "None is needed: derivatives come from autodiff."
+# What becomes of the options of SciPy's minimize, least_squares, curve_fit and root.
+_ELSEWHERE = {
+    "jac": f"{_BY_AUTODIFF} Give a gradient of your own as grad=, or a Jacobian by a custom_jvp.",
+    "hess": f"{_BY_AUTODIFF} method='newton' uses the Hessian.",
+    "hessp": f"{_BY_AUTODIFF} method='newton' uses products with the Hessian.",
+    "f_scale": "Here it is loss_scale=, of least_squares or sum_of_squares.",
+    "x_scale": "None is needed: the variables are scaled by the Jacobian, or by learned curvature.",
+    "jac_sparsity": "Here it is sparsity=, of least_squares, root, sum_of_squares or equations.",
+    "tr_solver": "None is needed: the size and sparsity= choose the linear solver.",
+    "diff_step": f"{_BY_AUTODIFF} grad='differences' chooses its own steps.",
+    "sigma": "Divide the residuals by their errors, and give covariance absolute=True.",
+    "kwargs": "Bind them with functools.partial, or pass them through args.",
+    "tol": "Here it is gtol=, xtol= or ftol=. With none of them, a rule free of units applies.",
+    "options": "Give them as keywords, such as max_steps= and gtol=.",
+    "preconditioner": "It belongs to the method: method=cj.newton(preconditioner=...).",
+    "maxiter": "Here it is max_steps=.",
+    **dict.fromkeys(["max_nfev", "maxfev", "maxfun"], "Here it is max_evals=."),
+    **dict.fromkeys(["verbose", "disp"], "Here it is progress=True."),
+    **dict.fromkeys(
+        ["loss", "loss_scale", "sparsity"], "It belongs to least_squares and sum_of_squares."
+    ),
+}
 
 SPREAD = "with a mesh, or with arrays on several devices"
 TRANSFORMED = "under jit, vmap, grad or another transform, nor with jit disabled"
@@ -77,6 +100,8 @@ def _step_bound(options: Options) -> int | None:
 
 def read_options(**given: Any) -> Options:
     for name in given:
+        if name in _ELSEWHERE:
+            raise TypeError(f"Unknown option {name!r}. {_ELSEWHERE[name]}")
         if name not in NAMES:
             raise TypeError(unknown("option", name, NAMES))
     options = Options(**given)

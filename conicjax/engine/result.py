@@ -16,6 +16,7 @@ from conicjax.core.passive import blanked, conformed, has_passives, restored
 from conicjax.core.status import Status, is_success
 from conicjax.engine.engine import Engine, EngineState, Summary
 from conicjax.engine.history import History, fill_after
+from conicjax.engine.residual_map import has_underflowed
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.tracing import is_traced
 
@@ -105,7 +106,19 @@ def _describe(result: Result) -> str:
         f"  {name}".ljust(width) + textwrap.indent(text, " " * width).lstrip()
         for name, text in rows
     ]
-    return "\n".join([f"{status.name}: {status.message}", *lines])
+    return "\n".join([f"{status.name}: {status.message}", *lines, *_causes(result)])
+
+
+def _causes(result: Result) -> list[str]:
+    """What the numbers of a failed solve show of its cause."""
+    value = np.asarray(result.value)
+    if int(result.status) == Status.SEARCH_FAILED and has_underflowed(value):
+        return [f"The value is too small for {value.dtype}. Divide the residuals by their errors."]
+    slopes = jax.tree.leaves_with_path(result.grad)
+    unknown = [f"x{jax.tree_util.keystr(path)}" for path, g in slopes if not np.isfinite(g).all()]
+    if int(result.status) == Status.NONFINITE and np.isfinite(value) and unknown:
+        return [f"The value is finite here, but its derivative in {', '.join(unknown[:8])} is not."]
+    return []
 
 
 def _describe_batch(result: Result) -> str:

@@ -6,7 +6,7 @@ Minuit likewise measures the Hessian at a claim or a failed search, and goes on 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.status import Status
+from conicjax.core.status import Status, is_success
 from conicjax.engine.boundary import hold_infinite_slopes
 from conicjax.engine.certificate.claim import Claim, Oracle
 from conicjax.engine.certificate.verdict import Verdict, certify, with_newtons_derivative
@@ -34,7 +34,14 @@ def review_with_verdict(
 ) -> tuple[EngineState, Verdict]:
     claim, rounds, last_gain = oracle.call(_open, engine, state)
     verdict = certify(claim, oracle, rounds, last_gain)
+    if oracle.underflows is not None:
+        verdict = oracle.call(_failed_if, verdict, oracle.underflows(claim.point, claim.start))
     return oracle.call(_close, engine, state, verdict), verdict
+
+
+def _failed_if(verdict: Verdict, doubt: Array) -> Verdict:
+    failed = doubt & is_success(verdict.status)
+    return verdict._replace(status=where(failed, Status.SEARCH_FAILED, verdict.status))
 
 
 def room_for_review(engine: Engine, state: EngineState) -> Array:

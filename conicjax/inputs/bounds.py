@@ -18,7 +18,7 @@ from conicjax.jaxtools.tracing import is_traced
 
 _FORMS = (
     "bounds must be a pair (lower, upper), of which either may be None; a (min, max) pair for each "
-    "variable; or a scipy.optimize.Bounds"
+    "variable; a dict of (min, max) by the keys of x0; or a scipy.optimize.Bounds"
 )
 
 
@@ -78,8 +78,13 @@ def _in_a_row(side: Any, x0: PyTree, missing: float) -> PyTree:
     return as_vector(side, missing).reshape(np.shape(x0))
 
 
+def _is_range(item: Any) -> bool:
+    """(min, max), of which each may have an entry for each of a leaf's."""
+    return (isinstance(item, tuple | list) or getattr(item, "ndim", 0) > 0) and len(item) == 2
+
+
 def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
-    if isinstance(bounds, Mapping) and are_pairs(bounds.values()):
+    if isinstance(bounds, Mapping) and all(map(_is_range, bounds.values())):
         if not isinstance(x0, Mapping) or not set(bounds) <= set(x0):
             raise ValueError(f"bounds names {list(bounds)}, which are not all keys of x0.")
         low, high = (type(x0)({k: bounds.get(k, (None, None))[i] for k in x0}) for i in (0, 1))  # type: ignore[call-arg]
@@ -93,8 +98,7 @@ def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     elif (pairs := as_pairs(bounds, _count(x0))) is not None:
         rows = sides_of(pairs)
     else:
-        listed = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
-        if not listed or len(bounds) != 2:
+        if not _is_range(bounds):
             raise ValueError(f"{_FORMS}. Got {bounds!r}.")
         if not _can_only_be_pairs(bounds, x0):
             return bounds[0], bounds[1]

@@ -15,7 +15,6 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.method import Method
 from conicjax.core.sharded_layout import ShardedLayout
 from conicjax.engine.certificate.verdict import COMPLETE_UP_TO
-from conicjax.engine.jacobians import unaccounted_rows
 from conicjax.engine.objective import Objective, explained
 from conicjax.engine.options import Options
 from conicjax.engine.roots.objective import RootObjective
@@ -82,7 +81,7 @@ def check_pattern(objective: Objective, x0: PyTree) -> None:
 def _wrong_rows(objective: Objective, x0: PyTree) -> Array:
     x = objective.layout.flatten(x0)
     with explained():
-        return unaccounted_rows(objective.sparse_jacobian(x)[0], objective.linearised(x)[1])
+        return objective.fit.unaccounted_rows(x, objective.fit.sparse_jacobian(x))
 
 
 def _is_known(leaf: Any) -> bool:
@@ -135,7 +134,7 @@ def _linearise(objective: Objective) -> Any:
     """The product with J at an arbitrary point, as a pytree of its coefficients and indices."""
     like = jnp.zeros(objective.layout.size, objective.layout.dtype)
     with explained():
-        return jax.linearize(objective.residuals, _arbitrary(like, 0))[1]
+        return jax.linearize(objective.fit.flat, _arbitrary(like, 0))[1]
 
 
 def _arbitrary(like: Array, seed: int) -> Array:

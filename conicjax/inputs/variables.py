@@ -42,6 +42,13 @@ def explaining(x0: PyTree) -> Iterator[None]:
     """Tell a function that may have expected x0 as it was given what has become of it."""
     try:
         yield
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        error.add_note(
+            "x and args are traced, so a mask made from them cannot set the size of an array. "
+            "Write jnp.where(keep, residuals, 0), which fits the same points and gives the same "
+            "error bars, or apply the mask to the data before the call."
+        )
+        raise
     except (TypeError, AttributeError, IndexError) as error:
         for path, leaf in jax.tree.leaves_with_path(x0):
             where = "x0" + jax.tree_util.keystr(path)

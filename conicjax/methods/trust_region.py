@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.linalg import divide, root, sums
+from conicjax.core.linalg import divide, epsilon, root, sums
 from conicjax.core.method import MatrixKind, MatrixSkip, Method, Point, Setting, StepInfo
+from conicjax.core.rows import ROUNDINGS
 from conicjax.core.triangles import norms
 from conicjax.curvature.quadratic import Quadratic, Region, widest
 from conicjax.jaxtools.conditional import only_if
@@ -213,6 +214,9 @@ def _first_region(point: Point, scale: Array, bold: bool) -> tuple[Array, Array,
     x, f, g = point
     height = root(abs(f))
     scale = jnp.maximum(scale, LEAST_SCALE * divide(abs(g), height))
+    # A column that is only rounding, as that of sin x at π/2, says nothing of its variable's unit.
+    mute = (scale > 0) & (x != 0) & (scale * abs(x) < ROUNDINGS * epsilon(x) * height)
+    scale = divide(height, abs(x), mute, otherwise=scale)
     size = norms(scale * x)
     size *= jnp.clip(divide(2 * size, height, otherwise=1), WARY, 1)
     guess = where(height > 0, height, norms(g / _positive(scale)))

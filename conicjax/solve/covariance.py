@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from conicjax.autodiff.modes import in_both_modes
@@ -22,23 +22,19 @@ from conicjax.engine.jacobians import jacobian_factor, over_units
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import Options
 from conicjax.engine.result import Result
-from conicjax.engine.squares import SumOfSquares
+from conicjax.engine.squares import Residuals, SumOfSquares
 from conicjax.inputs.call import read_inputs
+from conicjax.inputs.sparsity import check_pattern
 from conicjax.jaxtools.module import where
+from conicjax.solve.error_table import Covariance
 from conicjax.solve.sharding import call_replicated
+from conicjax.sparse.factor import NormalInverse
+from conicjax.sparse.selected_inverse import inverse_diagonal
 
 # How far a standard error may move, as a share of itself, when x takes one more Newton step.
 STEADY = 0.05
 # A step within this share of x is no sign that x is off the minimiser, however small the errors.
 CLOSE = 1e-3
-
-
-class Covariance(NamedTuple):
-    """Unless it is `valid`, every number is NaN."""
-
-    matrix: Array  # over the leaves of x, ravelled and joined in pytree order
-    standard_error: PyTree  # shaped like x
-    valid: Array
 
 
 def covariance(
@@ -53,6 +49,7 @@ def covariance(
 
     For a sum of squares it is s²(JᵀJ)⁻¹, with s² = Σr²/(m − n). Any other `fun` is read as a
     negative log-likelihood, and it is the inverse of the Hessian. For a batch, use `jax.vmap`.
+    With `sparsity`, or beyond 20,000 variables, no dense matrix is formed, and `matrix` is None.
 
     Args:
         fun: the objective of the solve. After `least_squares`, that is `sum_of_squares(residuals)`
@@ -88,23 +85,28 @@ def covariance_at(
     """`covariance`, from the parts of a result that it reads."""
     inputs = read_inputs(fun, x, args, options=Options(bounds=bounds))
     x, layout = inputs.x0, Layout.of(inputs.x0)
-    if layout.size > DENSE_LIMIT:
-        raise ValueError(
-            f"A covariance is a dense matrix, for at most {DENSE_LIMIT:,} variables, "
-            f"not {layout.size:,}."
-        )
-    if isinstance(inputs.fun, SumOfSquares):
+    if is_fit := isinstance(inputs.fun, SumOfSquares):
         inputs = inputs._replace(options=inputs.options.replace(has_aux=has_aux))
     else:
         inputs = inputs._replace(fun=Partial(functools.partial(_value, has_aux), inputs.fun))
     bounds = inputs.bounded(x).bounds
-    return _covariance(inputs.objective(layout), x, success, bounds, absolute=absolute)
+    objective = inputs.objective(layout).looking_beside(bounds)
+    if layout.size <= DENSE_LIMIT and not (is_fit and inputs.fun.pattern):
+        objective = objective.replace(pattern=None)  # then the user is given the matrix too
+    elif objective.pattern is None:
+        raise ValueError(
+            f"A covariance is a dense matrix, for at most {DENSE_LIMIT:,} variables, not "
+            f"{layout.size:,}. A larger sum of squares needs a sparse Jacobian: give its sparsity."
+        )
+    check_pattern(objective, x)
+    return _covariance(objective, x, success, bounds, absolute=absolute)
 
 
 @functools.partial(jax.jit, static_argnames="absolute")
-def _covariance(objective: Objective, *rest: Any, absolute: bool) -> Covariance:
-    errors = call_replicated(functools.partial(_estimate, absolute=absolute), objective, *rest)
-    return errors._replace(standard_error=blanked(errors.standard_error))
+def _covariance(objective: Objective, x: PyTree, *rest: Any, absolute: bool) -> Covariance:
+    estimate = functools.partial(_estimate, absolute=absolute)
+    matrix, errors, valid = call_replicated(estimate, objective, x, *rest)
+    return Covariance(matrix, blanked(errors), valid, x=blanked(x))
 
 
 def _shapes(tree: PyTree) -> PyTree:
@@ -129,25 +131,27 @@ def _value(has_aux: bool, fun: Callable[..., Any], x: PyTree, *args: Any) -> Any
 class _Local(NamedTuple):
     """What the curvature at one point shows."""
 
-    spread: Array  # T, with TTᵀ the inverse of the curvature over the free variables
+    spread: Array | None  # T, with TTᵀ the inverse of a dense curvature over the free variables
     sizes: Array  # the roots of the diagonal of that inverse
     root_diagonal: Array  # the roots of the diagonal of the curvature
     step: Array  # Newton's
-    gain: Array
-    value: Array
+    decrement: Array  # √(gᵀH⁻¹g)
+    length: Array  # √(2f), for a sum of squares
+    observations: Array  # the residuals that are not 0 with a Jacobian row of 0
     regular: Array
 
 
 def _estimate(
     objective: Objective, tree: PyTree, success: Array, bounds: Any, absolute: bool
-) -> Covariance:
-    layout, m = objective.layout, objective.num_residuals
+) -> tuple[Array | None, PyTree, Array]:
+    layout, is_fit = objective.layout, objective.num_residuals is not None
     x, box = layout.flatten(tree), make_box(bounds, layout)
     box = Box(x - jnp.inf, x + jnp.inf) if box is None else box
     free = (x > box.lower) & (x < box.upper)
+    survey = _survey_sparse if objective.pattern else _survey_fit if is_fit else _survey_likelihood
 
     def visit(x: Array, _: None) -> tuple[Array, _Local]:
-        local = _survey(objective, x, free)
+        local = survey(objective, x, free)
         return box.project(x + local.step), local
 
     # A redundant parameter leaves a Hessian as far from singular as x is from the minimiser.
@@ -157,49 +161,95 @@ def _estimate(
     valid = success & here.regular & beyond.regular
     valid &= jnp.all(abs(beyond.sizes - here.sizes) <= STEADY * here.sizes)
 
-    variance = jnp.ones_like(here.value)
-    if m is not None and not absolute:
-        freedom = m - jnp.sum(free, dtype=x.dtype)
-        variance, valid = divide(2 * here.value, freedom), valid & (freedom > 0)
+    deviation = jnp.ones_like(here.length)  # s, whose square may be out of range
+    if is_fit and not absolute:
+        freedom = here.observations - jnp.sum(free, dtype=x.dtype)
+        deviation, valid = divide(here.length, root(freedom)), valid & (freedom > 0)
     # With other args or bounds than those of the solve, x is standard errors from the minimiser.
     close = norms(here.root_diagonal * here.step) <= CLOSE * norms(here.root_diagonal * x)
-    valid &= close | (2 * here.gain <= variance)
+    valid &= close | (here.decrement <= deviation)
 
-    spread = root(variance) * here.spread
-    numbers = matmul(spread, spread.T), root(variance) * here.sizes
-    matrix, errors = (where(valid, array, jnp.nan) for array in numbers)
-    return Covariance(matrix=matrix, standard_error=layout.unflatten(errors), valid=valid)
+    errors = layout.unflatten(where(valid, deviation * here.sizes, jnp.nan))
+    if here.spread is None:
+        return None, errors, valid
+    spread = deviation * here.spread
+    return where(valid, matmul(spread, spread.T), jnp.nan), errors, valid
 
 
-def _survey(objective: Objective, x: Array, free: Array) -> _Local:
-    if objective.num_residuals is None:
-        (_, value, g), _, hessian = in_both_modes(objective).evaluate(x, "hessian")
-        assert hessian is not None
-        factor, power = _cholesky(hessian, free), 0.5
-    else:
-        derivatives, (outputs, residuals) = objective.linearise_residuals(x)
-        g = matmul(residuals.weighted(derivatives), residuals.weighted(residuals.parts))
-        columns = where(free[:, None], residuals.weighted(derivatives, curved=True), 0)
-        factor, power = jacobian_factor(columns.astype(x.dtype)), 1.0
-        value, g = outputs.value.astype(x.dtype), g.astype(x.dtype)
-    spread, g = over_units(functools.partial(solve_lower, factor), x), where(free, g, 0)
+def _survey_likelihood(objective: Objective, x: Array, free: Array) -> _Local:
+    (_, value, g), _, hessian = in_both_modes(objective).evaluate(x, "hessian")
+    held = jnp.diag((~free).astype(hessian.dtype))
+    # It holds NaN unless the Hessian is positive definite over the free variables.
+    factor = jnp.linalg.cholesky(where(outer(free, free), hessian, held), upper=True) - held
+    local = _from_factor(factor, where(free, g, 0), free, _least_pivot(objective) ** 0.5)
+    return local._replace(regular=local.regular & jnp.isfinite(value))
+
+
+def _survey_fit(objective: Objective, x: Array, free: Array) -> _Local:
+    derivatives, (_, residuals) = objective.linearise_residuals(x)
+    columns, r = (residuals.weighted(v).astype(x.dtype) for v in (derivatives, residuals.parts))
+    curved = where(free[:, None], residuals.weighted(derivatives, curved=True), 0)
+    size = lax.stop_gradient(norms(r))
+    g = where(free, matmul(columns, divide(r, size)), 0)
+    local = _from_factor(jacobian_factor(curved.astype(x.dtype)), g, free, _least_pivot(objective))
+    return _as_a_fit(local, size, residuals, r, jnp.any(columns != 0, axis=0))
+
+
+def _survey_sparse(objective: Objective, x: Array, free: Array) -> _Local:
+    fit = objective.fit
+    residuals, r, jacobian = fit.at(x), fit.flat(x), fit.sparse_jacobian(x)
+    curved = jacobian if residuals.loss == "linear" else fit.sparse_jacobian(x, curved=True)
+    inverse, size = NormalInverse.of(curved, free), norms(r)
+    g = jacobian.transposed_times(divide(r, size))
+    step, inflation = -inverse.apply(g), jnp.sqrt(inverse_diagonal(inverse))
+    # JᵀJ is formed, though in float64, which leaves half of those digits.
+    least = max(_least_pivot(objective), float(np.finfo(np.float64).eps) ** 0.45)
+    distinct = (inverse.weights > 0) & (inflation * least < 1)
+    local = _Local(
+        spread=None,
+        sizes=inverse.weights * inflation,
+        root_diagonal=divide(1, inverse.weights),
+        step=step,
+        decrement=root(-dot(g, step)),
+        length=size,
+        observations=size,
+        regular=jnp.all(distinct | ~free) & ~jnp.any(fit.unaccounted_rows(x, jacobian)),
+    )
+    return _as_a_fit(
+        local, size, residuals, r, jacobian.pattern.row_sums(abs(jacobian.entries)) > 0
+    )
+
+
+def _as_a_fit(local: _Local, size: Array, residuals: Residuals, r: Array, moves: Array) -> _Local:
+    """`local` is from the gradient over ‖r‖ = `size`, which stays in range. `moves` marks rows."""
+    length = norms(r) if residuals.loss == "linear" else root(2 * residuals.cost().astype(r.dtype))
+    return local._replace(
+        step=size * local.step,
+        decrement=size * local.decrement,
+        length=length,
+        observations=jnp.sum(moves | (r != 0), dtype=r.dtype),
+        regular=local.regular & jnp.all(jnp.isfinite(r)),
+    )
+
+
+def _least_pivot(objective: Objective) -> float:
+    """The share of a column of J that must lie outside the others' span. Rounding leaves ε."""
+    return max(objective.layout.eps, float(jnp.finfo(objective.signature.value_dtype).eps)) ** 0.75
+
+
+def _from_factor(factor: Array, g: Array, free: Array, least: float) -> _Local:
+    """From R, with RᵀR the curvature."""
+    spread = over_units(functools.partial(solve_lower, factor), g)
     sizes, root_diagonal, whitened = norms(spread.T), norms(factor), matmul(g, spread)
-    # Their product is 1 for a variable that no other resembles. Rounding stops it near 1/ε.
-    eps = max(objective.layout.eps, float(jnp.finfo(objective.signature.value_dtype).eps))
-    distinct = (diagonal(factor) > 0) & (sizes * root_diagonal < eps ** (-0.75 * power))
+    # Their product is 1 for a variable that no other resembles.
+    distinct = (diagonal(factor) > 0) & (sizes * root_diagonal * least < 1)
     return _Local(
         spread=spread,
         sizes=sizes,
         root_diagonal=root_diagonal,
         step=-matmul(spread, whitened),
-        gain=dot(whitened, whitened) / 2,
-        value=value,
-        regular=jnp.all(distinct | ~free) & jnp.isfinite(value + jnp.sum(whitened)),
+        decrement=norms(whitened),
+        length=jnp.zeros((), g.dtype),
+        observations=jnp.zeros((), g.dtype),
+        regular=jnp.all(distinct | ~free) & jnp.isfinite(jnp.sum(whitened)),
     )
-
-
-def _cholesky(hessian: Array, free: Array) -> Array:
-    """R with RᵀR = H over the free variables. It holds NaN unless that is positive definite."""
-    held = jnp.diag((~free).astype(hessian.dtype))
-    inner = where(outer(free, free), hessian, held)
-    return jnp.linalg.cholesky(inner, upper=True) - held

@@ -118,8 +118,10 @@ def _run_on_host(problem: TracedProblem, state: EngineState, until: Until) -> Re
     front, bar = call(Recipe.front, recipe), Bar()
     work = math.inf if objective.has_while_loop else objective.cost
     compiler, needs = options_for(work, state), front.engine.method.needs
-    product: Any = functools.partial(Stages(compiler), multiply, objective)
     has_product = options.certify and _has_product.eval_shape(objective) is not None
+
+    def staged(function: Any) -> Any:
+        return functools.partial(Stages(compiler), function, objective)
 
     def observe(state: EngineState, stepped: Any, ended: Any) -> bool:
         if not (stepped or ended):
@@ -132,11 +134,12 @@ def _run_on_host(problem: TracedProblem, state: EngineState, until: Until) -> Re
             front,
             state,
             evaluate=functools.partial(_evaluate, objective, needs=needs, compiler=compiler),
-            product=product if has_product else None,
+            product=staged(multiply) if has_product else None,
             observer=observe if is_observed(options) else None,
             until_step=until.step,
             until_eval=until.evaluation,
-            factor=objective.pattern and functools.partial(call, Objective.factor, objective),
+            factor=objective.pattern and staged(Objective.factor),
+            underflows=staged(Objective.underflows) if objective.checks_underflow else None,
         )
     finally:
         bar.close()

@@ -32,7 +32,7 @@ def root(
         x0: any pytree of real or complex arrays or numbers.
         args: further arguments of `residuals`.
         method: a name in `METHODS`, or what one of its factories returns.
-        sparsity: the Jacobian's pattern, as SciPy's `jac_sparsity`. A large system looks for its own.
+        sparsity: the Jacobian's pattern, as SciPy's `jac_sparsity`. A large system finds its own.
         **options: those of `minimize`. Here `gtol` is a limit on max|r|.
 
     >>> import conicjax as cj

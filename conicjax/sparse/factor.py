@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 from scipy.sparse.linalg import SuperLU, splu
 
 from conicjax.core.linalg import divide, root
@@ -36,11 +36,19 @@ class SparseJacobian(Module):
         shares = divide(self.entries, pattern.of_columns(sizes))  # whose squares stay in range
         return sizes * root(pattern.column_sums(shares**2))
 
-    def on_host(self, function: Callable[..., Any], like: Any, *arrays: Array) -> Any:
-        """`function(J, *arrays)` in NumPy, with J in a form that can be a cache's key."""
-        operands = (self.pattern.rows, self.pattern.columns, self.entries, *arrays)
-        call = functools.partial(_with_matrix, function, self.pattern.shape)
-        return jax.pure_callback(call, like, *operands, vmap_method="sequential")
+    def on_host(self, function: Callable[..., np.ndarray], *arrays: Array) -> Array:
+        """`function(J, *arrays)` in NumPy, which gives a number for each variable.
+
+        They travel as bits, since a callback's thread does not see a `with jax.enable_x64()`.
+        """
+        pattern, dtype = self.pattern, self.entries.dtype
+        bits = (lax.bitcast_convert_type(a, np.uint32) for a in (self.entries, *arrays))
+        like = jax.ShapeDtypeStruct((pattern.shape[1], dtype.itemsize // 4), np.uint32)
+        call = functools.partial(_with_matrix, function, pattern.shape, dtype)
+        found = jax.pure_callback(
+            call, like, pattern.rows, pattern.columns, *bits, vmap_method="sequential"
+        )
+        return lax.bitcast_convert_type(found, dtype).ravel()
 
     def scaled(self, by: Array) -> "SparseJacobian":
         """With each column times its factor."""
@@ -61,7 +69,7 @@ class NormalInverse(Operator):
         return cls(unit=jacobian.scaled(weights), weights=weights, damping=zero)
 
     def apply(self, v: Array) -> Array:
-        return self.weights * self.unit.on_host(_solve_normal, v, self.damping, self.weights * v)
+        return self.weights * self.unit.on_host(_solve_normal, self.damping, self.weights * v)
 
 
 class SquareInverse(Operator):
@@ -71,28 +79,32 @@ class SquareInverse(Operator):
     transposed: bool = static(default=False)
 
     def apply(self, v: Array) -> Array:
-        return self.jacobian.on_host(_solve_transposed if self.transposed else _solve_square, v, v)
+        return self.jacobian.on_host(_solve_transposed if self.transposed else _solve_square, v)
 
 
-class HostMatrix(tuple[Any, ...]):
-    """The shape, the dtype, and the bytes of the rows, columns and entries."""
+class HostMatrix(NamedTuple):
+    """It can be the key of a cache."""
 
-    @property
-    def dtype(self) -> np.dtype:
-        return self[1]
+    shape: tuple[int, int]
+    dtype: np.dtype
+    rows: bytes
+    columns: bytes
+    entries: bytes
 
     def in_float64(self) -> scipy.sparse.csc_array:
-        shape, dtype, rows, columns, entries = self
-        places = np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32)
-        return scipy.sparse.csc_array((np.frombuffer(entries, dtype).astype(float), places), shape)
+        places = np.frombuffer(self.rows, np.int32), np.frombuffer(self.columns, np.int32)
+        entries = np.frombuffer(self.entries, self.dtype).astype(float)
+        return scipy.sparse.csc_array((entries, places), self.shape)
 
 
-def _with_matrix(function: Callable[..., Any], shape: tuple[int, int], *operands: Any) -> Any:
-    # JAX must not compute in a callback, so its arrays become NumPy's first.
-    rows, columns, entries, *rest = map(np.asarray, operands)
-    matrix = HostMatrix((shape, entries.dtype, *(a.tobytes() for a in (rows, columns, entries))))
+def _with_matrix(
+    function: Callable[..., np.ndarray], shape: tuple[int, int], dtype: np.dtype, *operands: Any
+) -> np.ndarray:
+    rows, columns, entries, *rest = (np.asarray(operand).tobytes() for operand in operands)
+    arrays = (np.frombuffer(array, dtype).astype(float) for array in rest)
     with np.errstate(all="ignore"):
-        return function(matrix, *rest).astype(entries.dtype)
+        found = function(HostMatrix(shape, dtype, rows, columns, entries), *arrays).astype(dtype)
+    return found.view(np.uint32).reshape(len(found), -1)
 
 
 def factor_normal(unit: HostMatrix, shift: float) -> SuperLU | None:
@@ -126,8 +138,8 @@ def _regular_factor(unit: HostMatrix, damping: float) -> SuperLU | None:
 
 
 def _solve_normal(unit: HostMatrix, damping: np.ndarray, b: np.ndarray) -> np.ndarray:
-    factor = _regular_factor(unit, float(damping)) if b.any() else None
-    return np.zeros(b.shape) if factor is None else factor.solve(b.astype(float))
+    factor = _regular_factor(unit, damping.item()) if b.any() else None
+    return np.zeros(b.shape) if factor is None else factor.solve(b)
 
 
 @functools.lru_cache(1)
@@ -144,7 +156,7 @@ def _solve_square(jacobian: HostMatrix, b: np.ndarray, transposed: bool = False)
     factor, weights = _square_factor(jacobian)
     if factor is None:
         return np.full(b.shape, np.nan)
-    return weights * factor.solve(b.astype(float), "T") if transposed else factor.solve(weights * b)
+    return weights * factor.solve(b, "T") if transposed else factor.solve(weights * b)
 
 
 def _solve_transposed(jacobian: HostMatrix, b: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ Columns that share no row get one colour, and one pass with the sum of their uni
 them all: the method of Curtis, Powell and Reid, as SciPy's `least_squares` cites it.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -72,7 +73,7 @@ def colour_columns(matrix: scipy.sparse.csc_array) -> np.ndarray:
     """Each column in turn takes the lowest colour that none of its rows has yet."""
     used, colours = [0] * matrix.shape[0], []  # a row's colours are the bits of an integer
     indices, ends = matrix.indices.tolist(), matrix.indptr.tolist()
-    for start, end in zip(ends, ends[1:], strict=False):
+    for start, end in itertools.pairwise(ends):
         rows, taken = indices[start:end], 0
         for row in rows:
             taken |= used[row]

@@ -17,7 +17,7 @@ from conicjax.sparse.factor import HostMatrix, NormalInverse, factor_normal
 
 def inverse_diagonal(inverse: NormalInverse) -> Array:
     """Of the matrix with a unit diagonal. It is NaN unless that is positive definite."""
-    return inverse.unit.on_host(_inverse_diagonal, inverse.weights)
+    return inverse.unit.on_host(_inverse_diagonal)
 
 
 def _inverse_diagonal(unit: HostMatrix) -> np.ndarray:
@@ -25,7 +25,7 @@ def _inverse_diagonal(unit: HostMatrix) -> np.ndarray:
     if factor is None or not (
         np.array_equal(factor.perm_r, factor.perm_c) and np.all((pivots := factor.U.diagonal()) > 0)
     ):
-        return np.full(unit[0][1], np.nan)
+        return np.full(unit.shape[1], np.nan)
     below = scipy.sparse.tril(factor.L, -1, format="csc")
     below.sort_indices()
     return _from_the_last(below, pivots)[factor.perm_c]

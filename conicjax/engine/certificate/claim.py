@@ -31,6 +31,8 @@ class Oracle(NamedTuple):
     repeat: Callable[..., Any]  # as `loop_while`
     linearise: Callable[[Array], Any] | None = None  # x -> all of an evaluation, for constraints
     factor: Callable[[Array, Array], Operator] | None = None  # (x, free) -> (JᵀJ)⁻¹, if J is sparse
+    # (the point, the start) -> whether f is too small to show residuals that matter, for a fit
+    underflows: Callable[[Point, Array], Array] | None = None
 
     def run(self, advance: Callable[[Any], Any], work: Any, room: Array, most: int | None) -> Any:
         """Advance `work` while it is `going`, which it is for no more than `most` passes.

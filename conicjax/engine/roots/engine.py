@@ -19,6 +19,7 @@ from conicjax.engine.front import Front
 from conicjax.engine.history import History
 from conicjax.engine.jacobians import jacobian_factor
 from conicjax.engine.objective import unless_skipped
+from conicjax.engine.residual_map import has_underflowed
 from conicjax.engine.review import review_with_verdict
 from conicjax.engine.roots.objective import RootOutputs, System
 from conicjax.engine.stopping import SETTLED, Stopping, tolerance
@@ -171,9 +172,7 @@ def _ratio(size: Array, terms: Array) -> Array:
 
 def _as_a_root(summary: Summary, status: Array, is_root: Array, is_minimiser: Array) -> Array:
     """The status of a solve that can lower ‖r‖ no further, from that of the minimisation."""
-    # Below this, the squares have lost the digits that would show a minimiser.
-    limits = jnp.finfo(summary.best.f.dtype)
-    shown = summary.best.f > float(limits.tiny / limits.eps)
+    shown = ~has_underflowed(summary.best.f)
     stuck = is_success(status) | (status == int(Status.SEARCH_FAILED))
     failure = where(is_minimiser & shown, jnp.int32(Status.INFEASIBLE), Status.SEARCH_FAILED)
     return where(stuck, where(is_root, Status.PRECISION_LIMIT, failure), status)

@@ -61,9 +61,8 @@ def solve_by_gmres(
     """It may stop short of the tolerance. The guess at J⁻¹ acts on the right, so it hides no r."""
     size, guess = max_abs(b), guess or (lambda v: v)
     options = {"restart": RESTART, "maxiter": restarts, "solve_method": "incremental"}
-    return size * guess(
-        gmres(lambda v: push(guess(v)), divide(b, size), tol=tolerance, **options)[0]
-    )
+    z = gmres(lambda v: push(guess(v)), divide(b, size), tol=tolerance, **options)[0]
+    return size * guess(z)
 
 
 class RootObjective(Objective):
@@ -75,9 +74,13 @@ class RootObjective(Objective):
     def _widened(self, outputs: Outputs) -> RootOutputs:
         return RootOutputs(*outputs, *jnp.zeros(2, self.layout.dtype))
 
+    @property
+    def checks_underflow(self) -> bool:
+        """A root is tested on r itself."""
+        return False
+
     def suit(self, method: Method, cost: float) -> Method:
-        assert (m := self.num_residuals) is not None
-        method, n = method.for_cost(cost), self.layout.size
+        method, m, n = method.for_cost(cost), self.num_residuals or 0, self.layout.size
         suited = self.pattern and method.for_sparse(m, n, equations=True)
         return suited or method.for_equations(m, n)
 
@@ -98,11 +101,11 @@ class RootObjective(Objective):
 
     def _matrix_free(self, point: Point, request: RootRequest | StepRequest | None) -> System:
         x = point.x
-        residuals, push, _ = self.linearised(x)
+        push = self.fit.products(x)[0]
         signs = [hashed_signs(x, jnp.int32(seed)) for seed in range(PROBES)]
         probes = jnp.stack([sign * size for size in (x, 1) for sign in signs])
         probed = jnp.max(abs(jax.lax.map(push, probes)).reshape(2, PROBES, -1), axis=1)
-        system = System(residuals.weighted(residuals.parts).astype(x.dtype), probed=probed)
+        system = System(self.fit.flat(x), probed=probed)
         if isinstance(request, RootRequest):
             # Neither solver takes a pass over a right side of 0.
             b = jnp.where(request.skip.holds(point.f) | ~jnp.isfinite(point.f), 0, -system.r)
@@ -118,6 +121,7 @@ class RootObjective(Objective):
         if self.pattern is None or guess is not None:
             step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess and guess.apply)
             return system._replace(step=step)
-        jacobian, fits = self.sparse_jacobian(x)
+        jacobian = self.fit.sparse_jacobian(x)
+        misfit = jnp.any(self.fit.unaccounted_rows(x, jacobian))
         step = SquareInverse(jacobian=jacobian).apply(b)
-        return system._replace(step=step, misfit=~fits & self.pattern.is_given)
+        return system._replace(step=step, misfit=misfit & self.pattern.is_given)
