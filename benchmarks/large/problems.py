@@ -43,7 +43,9 @@ def pose_graph(size: int, seed: int = 0) -> PoseGraph:
             edges.append((last[place], k))
         last[place] = k
     first, second = np.array(edges, np.int32).T
-    motions = _motion(poses[first], poses[second], np) + NOISE * rng.standard_normal((len(edges), 3))
+    motions = _motion(poses[first], poses[second], np) + NOISE * rng.standard_normal(
+        (len(edges), 3)
+    )
 
     odometry = motions[: size - 1]
     x0 = _walk(odometry[:, :2], np.append(0, np.cumsum(odometry[:, 2])))[1:]

@@ -1,7 +1,6 @@
 """Solutions of Jz = b at a root, which JAX can transpose and differentiate."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +36,7 @@ def solve_jacobian(
         with jax.default_matmul_precision("highest"):
             return matmul(jnp.linalg.pinv(matrix), rows * b)
     if x.size > MOST_VARIABLES:
-        forward: Any = guess and guess.apply
-        backward: Any = guess and (lambda v: jax.linear_transpose(forward, x)(v)[0])
+        forward = backward = None if guess is None else guess.apply
         if sparse is not None:
             forward, backward = (
                 SquareInverse(jacobian=sparse, transposed=flag).apply for flag in (False, True)

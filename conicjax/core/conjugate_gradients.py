@@ -1,7 +1,7 @@
 """The recurrence of preconditioned conjugate gradients, and a diagonal to precondition them by.
 
 Newton's step, the certificate and the implicit derivative share these. Each has its own test for
-when to stop. See Nocedal and Wright, *Numerical Optimization*, Algorithm 5.3.
+when to stop.
 """
 
 from collections.abc import Callable

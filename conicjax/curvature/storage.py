@@ -150,7 +150,16 @@ class LimitedStorage(Storage[LimitedStorageState]):
         )
 
     def apply(self, state: LimitedStorageState, first: Callable[[Array], Array], v: Array) -> Array:
+        reduced, finish = self.around_first(state, v)
+        return finish(first(reduced))
+
+    def around_first(
+        self, state: LimitedStorageState, v: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """The vector that H₀ is to multiply, and the map from that product to Hv."""
         alpha = times(state.w, times(state.s, v))
-        q = first(v - matmul(alpha, state.y))
-        beta = times(state.w.T, state.b * alpha - times(state.y, q))
-        return q + matmul(beta, state.s)
+
+        def finish(q: Array) -> Array:
+            return q + matmul(times(state.w.T, state.b * alpha - times(state.y, q)), state.s)
+
+        return v - matmul(alpha, state.y), finish

@@ -34,4 +34,5 @@ def step_for(
 
     if needs == "sparse jacobian":
         return only_if(request.moves_to(point), by_factor, none)
-    return only_if(request.moves_to(point) & request.has_step(point), by_products, none)
+    wanted = request.moves_to(point) & request.has_step(point) & (request.room_to_iterate > 0)
+    return only_if(wanted, by_products, none)

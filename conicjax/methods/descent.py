@@ -81,24 +81,33 @@ class Descent(Method[DescentState[C, S]]):
         )
         return *self.search.tell(state.search, point.f, slope, setting.noise(old.f)), drop
 
+    def learn(
+        self,
+        state: DescentState[C, S],
+        point: Point,
+        setting: Setting,
+        usable: Array,
+        accepted: Array,
+    ) -> C:
+        """The curvature model after a trial."""
+        old, t = state.point, where(usable, state.search.t, 0)
+        trial, noise = select(usable, point, old), setting.noise(old.f)
+        if not self.curvature.reads_rejected:
+            trial = point._replace(f=trial.f)  # which spares two passes over the vectors
+        move = Move(old=old, new=trial, direction=state.direction, t=t, noise=noise)
+        return self.curvature.absorb(
+            state.curvature, self._free_move(move, setting), accepted, state.afresh
+        )
+
     def _turn(
         self, state: DescentState[C, S], point: Point, setting: Setting, step: Array | None = None
     ) -> tuple[DescentState[C, S], StepInfo]:
         """A `step` from the point, unless it is 0, overrules the curvature model's."""
-        old, noise = state.point, setting.noise(state.point.f)
-        search, info, drop = self.judge(state, point, setting)
+        old, (search, info, drop) = state.point, self.judge(state, point, setting)
         finite, searching = jnp.isfinite(point.f), ~state.starting
         # Without the barrier, XLA would work these out again in each kernel that reads them.
         accepted, failed = lax.optimization_barrier([searching & flag for flag in info])
-        usable = searching & finite
-        t = where(usable, state.search.t, 0)
-        trial = select(usable, point, old)
-        if not self.curvature.reads_rejected:
-            trial = point._replace(f=trial.f)  # which spares two passes over the vectors
-        move = Move(old=old, new=trial, direction=state.direction, t=t, noise=noise)
-        curvature = self.curvature.absorb(
-            state.curvature, self._free_move(move, setting), accepted, state.afresh
-        )
+        curvature = self.learn(state, point, setting, searching & finite, accepted)
         drop = where(accepted, drop, state.drop)
 
         here = select(accepted | (state.starting & finite), point, old)

@@ -15,6 +15,7 @@ from conicjax.core.conjugate_gradients import LinearMap, by_diagonal
 from conicjax.core.linalg import divide, dot, norm, sums
 from conicjax.core.method import Method, Point, Products, Setting, StepInfo
 from conicjax.core.operator import Operator
+from conicjax.curvature.gauss_newton import SLOW
 from conicjax.curvature.quadratic import widest
 from conicjax.curvature.rescaled import Rescaled
 from conicjax.curvature.storage import LimitedStorage
@@ -25,7 +26,8 @@ from conicjax.search.cubic import Cubic
 from conicjax.search.newton_step import Accuracy, damped_step, measured_scale, truncated_step
 from conicjax.sparse.factor import NormalInverse, SparseJacobian
 
-PAIRS = 3  # for `inverse_hessian`, and for a turn that brings no step
+PAIRS = 5  # for `inverse_hessian`, for large residuals, and for a turn that brings no step
+DOUBT = 0.1  # the share of the curvature along a step that JᵀJ may miss
 LOOSEST = 0.1  # the most of g that a step may leave
 LEAST_GROWTH, MOST_GROWTH = 3, 1e6  # of the radius over the last step, if that was not shortened
 
@@ -49,16 +51,21 @@ class InexactNewton(ProjectedDescent):
         return cls(name=name, curvature=curvature, search=Cubic(), products=products)
 
     def step_request(self, state: DescentState, setting: Setting, **limits: Any) -> "StepRequest":
-        return StepRequest(
-            method=self, state=state._replace(curvature=None), setting=setting, **limits
-        )
+        return StepRequest(method=self, state=state, setting=setting, **limits)
 
     def tell_with(  # type: ignore[override]
         self, state: DescentState, point: Point, offered: OfferedStep, setting: Setting
     ) -> tuple[DescentState, StepInfo]:
         step, box = offered.step, setting.box
         step = step if box is None else where(box.blocks(point.x, step), 0, step)
+        if self.is_fit:  # then the pairs are those since f last fell fast
+            fast = jnp.any(step != 0) & _is_fast(state, point)
+            state = state._replace(afresh=state.afresh | fast)
         return self._turn(state, point, setting, step)
+
+    @property
+    def is_fit(self) -> bool:
+        return self.products != "hessian products"
 
     @property
     def needs(self) -> Products:
@@ -71,11 +78,23 @@ class InexactNewton(ProjectedDescent):
         return f"{self.name}, {'as levenberg_marquardt ' * (self.name == 'auto')}{kind}"
 
 
+def _is_fast(state: DescentState, point: Point) -> Array:
+    return point.f < (1 - SLOW) * state.point.f
+
+
+class _Trust(NamedTuple):
+    """From how well the model accounts for the last step."""
+
+    radius: Array
+    forcing: Array
+    doubted: Array  # it missed the curvature along that step
+
+
 class StepRequest(Module):
     """All that an evaluation needs to work out the step from its point."""
 
     method: InexactNewton
-    state: DescentState  # without its pairs
+    state: DescentState
     setting: Setting
     room: Array  # the evaluations left after this one, or −1 if the solve has ended
     gtol: Array | None
@@ -92,27 +111,34 @@ class StepRequest(Module):
         slopes = abs(where(self._free(point), point.g, 0))
         return jnp.any(slopes > (0 if self.gtol is None else self.gtol))
 
+    @property
+    def room_to_iterate(self) -> Array:
+        """The products left after those that size the step, and after the trial of it."""
+        return self.room - self._fixed_products - 1
+
+    @property
+    def _fixed_products(self) -> int:
+        return 1 + (self.setting.box is not None)
+
     def by_products(self, point: Point, times: LinearMap) -> OfferedStep:
         """`times` is the product with the Hessian, or with JᵀJ."""
-        own = self.method.curvature.initial
-        spare = 1 + (self.setting.box is not None)
-        room = self.room - spare
-        scale, evals = jnp.ones_like(point.x), jnp.zeros_like(room)
+        own, room = self.method.curvature.initial, self.room_to_iterate
+        scale, scalings = jnp.ones_like(point.x), jnp.zeros_like(room)
         if own is None:
-            scale, evals = measured_scale(times, point.x, room)
+            scale, scalings = measured_scale(times, point.x, room // 2)
         g, free, to_bounds = self._active_set(point, times, scale)
-        whole = by_diagonal(scale) if own is None else own.apply
+        trust = self._trust(point, times, scale, free)
+        gtol = None if self.gtol is None else self.gtol / 2
 
         def masked(function: LinearMap) -> LinearMap:
             return function if self.setting.box is None else lambda v: where(free, function(v), 0)
 
-        radius, forcing = self._trust(point, times, scale, free)
-        gtol = None if self.gtol is None else self.gtol / 2
-        accuracy = Accuracy(forcing, self.negligible, gtol)
-        limits = scale, radius, accuracy, room - evals
-        step, taken = truncated_step(masked(times), masked(whole), g, *limits)
-        evals = jnp.minimum(evals + taken + spare, self.room)
-        return OfferedStep.none(g)._replace(step=where(free, step, to_bounds), evals=evals)
+        maps = masked(times), masked(by_diagonal(scale) if own is None else own.apply)
+        accuracy = Accuracy(trust.forcing, self.negligible, gtol)
+        g, finish = self._with_pairs(point, g, free, trust)
+        step, taken = truncated_step(*maps, g, scale, trust.radius, accuracy, room - scalings)
+        step, evals = where(free, finish(step), to_bounds), scalings + taken + self._fixed_products
+        return OfferedStep.none(g)._replace(step=step, evals=evals)
 
     def by_factor(self, point: Point, jacobian: SparseJacobian) -> Array:
         def times(v: Array) -> Array:
@@ -120,8 +146,27 @@ class StepRequest(Module):
 
         scale = jacobian.column_norms
         g, free, to_bounds = self._active_set(point, times, scale)
-        radius = self._trust(point, times, scale, free)[0]
-        return where(free, damped_step(NormalInverse.of(jacobian, free), g, radius), to_bounds)
+        trust = self._trust(point, times, scale, free)
+        g, finish = self._with_pairs(point, g, free, trust)
+        step = damped_step(NormalInverse.of(jacobian, free), g, trust.radius)
+        return where(free, finish(step), to_bounds)
+
+    def _with_pairs(
+        self, point: Point, g: Array, free: Array, trust: _Trust
+    ) -> tuple[Array, LinearMap]:
+        """The gradient to solve for, and the map from that solve to the step.
+
+        Where JᵀJ lacks curvature, as with large residuals or a robust loss, it is the first matrix
+        of L-BFGS. Otherwise both leave things as they are.
+        """
+        state, method = self.state, self.method
+        storage = method.curvature.storage  # type: ignore[attr-defined]
+        if not (method.is_fit and isinstance(storage, LimitedStorage)):
+            return g, lambda step: step
+        pairs = method.learn(state, point, self.setting, *[~state.starting] * 2).pairs
+        pairs = pairs._replace(w=where(trust.doubted & ~_is_fast(state, point), pairs.w, 0))
+        reduced, finish = storage.around_first(pairs, g)
+        return where(free, reduced, 0), lambda step: -finish(-step)
 
     def _free(self, point: Point) -> Array:
         box = self.setting.box
@@ -144,27 +189,27 @@ class StepRequest(Module):
         free &= ~(box.blocks(point.x + steepest, steepest) & (g != 0))
         return where(free, g, 0), free, steepest
 
-    def _trust(
-        self, point: Point, times: LinearMap, scale: Array, free: Array
-    ) -> tuple[Array, Array]:
-        """The radius and the forcing term, from how well the model accounts for the last step s.
+    def _trust(self, point: Point, times: LinearMap, scale: Array, free: Array) -> _Trust:
+        """A step is solved no more exactly than the model will prove to be.
 
-        The error ‖y − Hs‖/‖g‖ is Eisenstat and Walker's first choice of forcing term, but for the
-        residual of the last solve. It shrinks with the step, and so with g.
+        Over the last step its error was ‖y − Hs‖/‖g‖, which shrinks with the step, and so with g.
         """
         old, starting = self.state.point, self.state.starting
         s, y = where(starting, 0, point.x - old.x), point.g - old.g
         missed = y - times(s)
-        missed_along, along = sums(s * missed, s * y)
-        growth = divide(abs(along), abs(missed_along), otherwise=MOST_GROWTH)
-        growth = where(self.state.search.t < 1, 1, jnp.clip(growth, LEAST_GROWTH, MOST_GROWTH))
-        radius = growth * norm(scale * s)
-        radius = where(radius > 0, jnp.minimum(radius, widest(s)), widest(s))
+        missed_along, along = map(abs, sums(s * missed, s * y))
+        growth = jnp.clip(divide(along, missed_along, otherwise=jnp.inf), LEAST_GROWTH, MOST_GROWTH)
+        radius = where(self.state.search.t < 1, 1, growth) * norm(scale * s)
 
-        error, before, now = (
-            norm(where(free, divide(v, scale), 0)) for v in (missed, old.g, point.g)
-        )
-        forcing = divide(error, before) * jnp.minimum(divide(now, before), 1)
+        def size(v: Array) -> Array:
+            return norm(where(free, divide(v, scale), 0))
+
+        before = size(old.g)
+        forcing = divide(size(missed), before) * jnp.minimum(divide(size(point.g), before), 1)
         # An accurate step is wasted while variables still meet their bounds, or leave them.
         unsettled = starting | jnp.any(self._free(old) != self._free(point))
-        return radius, where(unsettled | ~(forcing < LOOSEST), LOOSEST, forcing)
+        return _Trust(
+            radius=where(radius > 0, jnp.minimum(radius, widest(s)), widest(s)),
+            forcing=where(unsettled | ~(forcing < LOOSEST), LOOSEST, forcing),
+            doubted=missed_along > DOUBT * along,
+        )

@@ -30,7 +30,7 @@ class Accuracy(NamedTuple):
     """Conjugate gradients stop at the first of these."""
 
     forcing: Array  # the share of g that is left, in the preconditioner's norm
-    gain: Array  # what one iteration gains, times their number (Nash's test, but absolute)
+    gain: Array  # what one iteration gains, times their number
     gtol: Array | None  # no entry of the model's gradient exceeds this
 
 
@@ -101,7 +101,7 @@ def measured_scale(times: LinearMap, like: Array, room: Array) -> tuple[Array, A
 
 
 def damped_step(inverse: NormalInverse, g: Array, radius: Array) -> Array:
-    """Levenberg and Marquardt's step, with λ from Moré's iteration on ‖Ds‖ = radius."""
+    """Levenberg and Marquardt's step, with λ from Newton's method on 1/‖Ds‖ = 1/radius."""
     scale = divide(1, inverse.weights)
 
     def solve(damping: Array, v: Array) -> Array:

@@ -1,7 +1,8 @@
 """Where a Jacobian may be other than 0, and how a few passes of autodiff give all of it.
 
 Columns that share no row get one colour, and one pass with the sum of their unit vectors gives
-them all: the method of Curtis, Powell and Reid, as SciPy's `least_squares` cites it.
+them all. See Curtis, Powell and Reid, *On the estimation of sparse Jacobian matrices*, as
+cited by SciPy's `least_squares`.
 """
 
 import itertools

@@ -62,5 +62,5 @@ def _from_the_last(below: scipy.sparse.csc_array, pivots: np.ndarray) -> np.ndar
             diagonal[j] -= l @ block[0, 1:]
         block[0, 0] = diagonal[j]
         if waiting[j]:
-            blocks[j] = np.append(j, own), block
+            blocks[j] = np.concatenate([[j], own]), block
     return diagonal

@@ -9,7 +9,7 @@ from jax.scipy.sparse.linalg import gmres
 
 from conicjax.core.conjugate_gradients import LinearMap
 from conicjax.core.layout import PyTree
-from conicjax.core.linalg import divide, matmul, max_abs
+from conicjax.core.linalg import divide, matmul, max_abs, norm
 from conicjax.core.method import MatrixKind, Method, Point
 from conicjax.engine.objective import (
     Evaluation,
@@ -20,12 +20,12 @@ from conicjax.engine.objective import (
 )
 from conicjax.methods.inexact_newton import OfferedStep, StepRequest
 from conicjax.methods.newton_raphson import RootRequest
-from conicjax.search.probes import hashed_signs
+from conicjax.search.probes import hashed_vector
 from conicjax.sparse.factor import SquareInverse
 
 RESTART, MOST_RESTARTS = 50, 20  # of GMRES
 FORCING = 1e-4  # the share of r that an inexact step may leave
-PROBES = 4  # products with random signs, the largest of which stands for |J||x|
+PROBES = 4  # products with random weights, the largest of which stands for |J||x|
 
 
 class RootOutputs(NamedTuple):
@@ -42,7 +42,7 @@ class System(NamedTuple):
 
     r: Array
     jacobian: Array | None = None
-    probed: Array | None = None  # estimates of |J||x| and |J|1, where J is not formed
+    probed: Array | None = None  # |J||x| and |J|1 or estimates of them, where J is not dense
     step: Array | None = None  # Newton's, where J is not formed
     offered: OfferedStep | None = None  # the step of a method that minimises ‖r‖², likewise
     misfit: Array | None = None  # the pattern that the user gave is wrong
@@ -58,11 +58,15 @@ class System(NamedTuple):
 def solve_by_gmres(
     push: LinearMap, b: Array, tolerance: float, restarts: int, guess: LinearMap | None = None
 ) -> Array:
-    """It may stop short of the tolerance. The guess at J⁻¹ acts on the right, so it hides no r."""
-    size, guess = max_abs(b), guess or (lambda v: v)
-    options = {"restart": RESTART, "maxiter": restarts, "solve_method": "incremental"}
-    z = gmres(lambda v: push(guess(v)), divide(b, size), tol=tolerance, **options)[0]
-    return size * guess(z)
+    """It may stop short of the tolerance. `guess` resembles J⁻¹."""
+    size = max_abs(b)
+    b = divide(b, size)
+    options: dict[str, Any] = {"restart": RESTART, "maxiter": restarts, "tol": tolerance}
+    if guess is not None:
+        # JAX compares the preconditioned residual with b itself, so the two need one scale.
+        unit = divide(norm(b), norm(guess(b)))
+        options["M"] = lambda v: unit * guess(v)
+    return size * gmres(push, b, solve_method="incremental", **options)[0]
 
 
 class RootObjective(Objective):
@@ -100,28 +104,27 @@ class RootObjective(Objective):
         return point, outputs, System(r, jacobian=columns.T)
 
     def _matrix_free(self, point: Point, request: RootRequest | StepRequest | None) -> System:
-        x = point.x
-        push = self.fit.products(x)[0]
-        signs = [hashed_signs(x, jnp.int32(seed)) for seed in range(PROBES)]
-        probes = jnp.stack([sign * size for size in (x, 1) for sign in signs])
-        probed = jnp.max(abs(jax.lax.map(push, probes)).reshape(2, PROBES, -1), axis=1)
-        system = System(self.fit.flat(x), probed=probed)
+        x, fit = point.x, self.fit
+        push, sparse = fit.products(x)[0], self.pattern and fit.sparse_jacobian(x)
+        if sparse is None:
+            weights = [2 * hashed_vector(x, jnp.int32(seed)) for seed in range(PROBES)]
+            probes = jnp.stack([weight * size for size in (x, 1) for weight in weights])
+            probed = jnp.max(abs(jax.lax.map(push, probes)).reshape(2, PROBES, -1), axis=1)
+            system = System(fit.flat(x), probed=probed)
+        else:
+            sizes = sparse.replace(entries=abs(sparse.entries))
+            probed = jnp.stack([sizes.times(abs(x)), sizes.times(jnp.ones_like(x))])
+            misfit = sparse.pattern.is_given & jnp.any(fit.unaccounted_rows(x, sparse))
+            system = System(fit.flat(x), probed=probed, misfit=misfit)
         if isinstance(request, RootRequest):
             # Neither solver takes a pass over a right side of 0.
             b = jnp.where(request.skip.holds(point.f) | ~jnp.isfinite(point.f), 0, -system.r)
-            system, request = self._with_step(system, x, push, b, request), request.fallback
+            guess, request = request.preconditioner, request.fallback
+            if sparse is None or guess is not None:
+                step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess and guess.apply)
+            else:
+                step = SquareInverse(jacobian=sparse).apply(b)
+            system = system._replace(step=step)
         if isinstance(request, StepRequest):
             return system._replace(offered=self.step_for(request, point))
         return system
-
-    def _with_step(
-        self, system: System, x: Array, push: LinearMap, b: Array, request: RootRequest
-    ) -> System:
-        guess = request.preconditioner
-        if self.pattern is None or guess is not None:
-            step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess and guess.apply)
-            return system._replace(step=step)
-        jacobian = self.fit.sparse_jacobian(x)
-        misfit = jnp.any(self.fit.unaccounted_rows(x, jacobian))
-        step = SquareInverse(jacobian=jacobian).apply(b)
-        return system._replace(step=step, misfit=misfit & self.pattern.is_given)
