@@ -1,7 +1,7 @@
 """A pose graph, and Poisson's equation in a linear and a nonlinear form."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ class PoseGraph(NamedTuple):
     sparsity: scipy.sparse.csr_array
 
 
-def _motion(start, end, lib=jnp):
+def motion_between(start: Any, end: Any, lib: Any = jnp) -> Any:
     """From one pose to another, in the frame of the first."""
     (dx, dy, turn), angle = (end - start).T, start[:, 2]
     cos, sin = lib.cos(angle), lib.sin(angle)
@@ -28,7 +28,7 @@ def _motion(start, end, lib=jnp):
 
 def pose_residuals(x: Array, first: Array, second: Array, motions: Array) -> Array:
     poses = jnp.concatenate([jnp.zeros_like(x[:1]), x])
-    return (_motion(poses[first], poses[second]) - motions) / NOISE.astype(x.dtype)
+    return (motion_between(poses[first], poses[second]) - motions) / NOISE.astype(x.dtype)
 
 
 def pose_graph(size: int, seed: int = 0) -> PoseGraph:
@@ -43,7 +43,7 @@ def pose_graph(size: int, seed: int = 0) -> PoseGraph:
             edges.append((last[place], k))
         last[place] = k
     first, second = np.array(edges, np.int32).T
-    motions = _motion(poses[first], poses[second], np) + NOISE * rng.standard_normal(
+    motions = motion_between(poses[first], poses[second], np) + NOISE * rng.standard_normal(
         (len(edges), 3)
     )
 

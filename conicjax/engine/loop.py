@@ -27,6 +27,7 @@ from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.loops import loop_while
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.placement import devices_in_reach
+from conicjax.methods.inexact_newton import InexactNewton
 
 FEW_VARIABLES = 2000  # any method's state for so many fits, and is not worth a trace to measure
 
@@ -112,7 +113,13 @@ class TracedProblem(Module):
 
     def suited_method(self) -> Method:
         method = self.objective.suit(self.method, self.cost)
-        return method.specialise(self.objective.layout.size, self.options.bounds is not None)
+        method = method.specialise(self.objective.layout.size, self.options.bounds is not None)
+        if isinstance(method, InexactNewton) and self.options.differentiate == "unrolled":
+            raise ValueError(
+                f"Beyond 2,000 variables or with a preconditioner, method {method.name!r} has "
+                "implicit derivatives only, not differentiate='unrolled'."
+            )
+        return method
 
     def recipe(self) -> Recipe:
         # What concerns only the objective or the driver would keep recipes apart for nothing.
@@ -175,7 +182,7 @@ class Loop(Module):
             call=operator.call,
             repeat=loop_while,
             linearise=objective.evaluate,
-            factor=objective.pattern and objective.factor,
+            factor=None if objective.pattern is None else objective.factor,
             underflows=objective.underflows if objective.checks_underflow else None,
         )
         return observe(self.engine, self.options, state, self.front.review(state, oracle))

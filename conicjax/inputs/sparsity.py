@@ -25,8 +25,6 @@ from conicjax.search.probes import hashed_vector
 from conicjax.sparse.pattern import Pattern
 from conicjax.sparse.probing import find_pattern
 
-SPARSE = 16  # residuals are not probed unless they take this many times fewer operations than mn
-
 
 def pattern_of(
     objective: Objective, arrays: list[Any], fun: Any, method: Method, options: Options
@@ -46,7 +44,8 @@ def pattern_of(
         return given
     function = objective.function
     opaque = function.has_while_loop or function.has_custom_vjp or function.calls_host
-    if n <= COMPLETE_UP_TO or obstacle or opaque or SPARSE * function.operations > m * n:
+    is_dense = 2 * function.operations > m * n  # as a product with a matrix is
+    if n <= COMPLETE_UP_TO or obstacle or opaque or is_dense:
         return None
     if method.for_sparse(m, n, isinstance(objective, RootObjective)) is None:
         return None
@@ -100,7 +99,7 @@ def _probe(objective: Objective) -> Pattern | None:
         return None
     leaves = [leaf if _is_known(leaf) else np.ones(leaf.shape, leaf.dtype) for leaf in leaves]
     with eagerly():
-        push = _linearise(treedef.unflatten(leaves))
+        push = _linearise(jax.tree.unflatten(treedef, leaves))
         indices = [
             leaf for leaf in jax.tree.leaves(push) if jnp.issubdtype(leaf.dtype, jnp.integer)
         ]
@@ -155,7 +154,7 @@ def _without_zeros(push: Any) -> list[Any]:
     forms = []
     for flags in [(True, True), (False, False), (True, False), (False, True)][: 2 ** len(masks)]:
         filled = {i: jnp.full_like(leaves[i], flags[k % 2]) for k, i in enumerate(masks)}
-        forms.append(treedef.unflatten(filled.get(i, leaf) for i, leaf in enumerate(leaves)))
+        forms.append(jax.tree.unflatten(treedef, [filled.get(i, a) for i, a in enumerate(leaves)]))
     return forms
 
 

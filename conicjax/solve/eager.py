@@ -138,7 +138,7 @@ def _run_on_host(problem: TracedProblem, state: EngineState, until: Until) -> Re
             observer=observe if is_observed(options) else None,
             until_step=until.step,
             until_eval=until.evaluation,
-            factor=objective.pattern and staged(Objective.factor),
+            factor=None if objective.pattern is None else staged(Objective.factor),
             underflows=staged(Objective.underflows) if objective.checks_underflow else None,
         )
     finally:

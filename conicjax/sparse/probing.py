@@ -15,6 +15,7 @@ from conicjax.sparse.pattern import Pattern, colour_columns
 # Beyond these a matrix counts as dense: the entries of a row, the colours at any stage, and the
 # operations of a factorisation within its envelope, which is most often several times too many.
 LONGEST_ROW, MOST_COLOURS, MOST_OPERATIONS = 100, 2_000, 1e11
+SAMPLES = 20
 
 
 def find_pattern(reached: Callable[[np.ndarray], np.ndarray], m: int, n: int) -> Pattern | None:
@@ -22,6 +23,8 @@ def find_pattern(reached: Callable[[np.ndarray], np.ndarray], m: int, n: int) ->
 
     For a mask of columns, `reached` gives the mask of the rows with an entry in any of them.
     """
+    if _has_a_full_row(reached, n):
+        return None
     places, width = np.arange(n), 1 << (n - 1).bit_length()
     blocks = scipy.sparse.csc_array(np.ones((m, 1), bool))
     while width > 1:
@@ -47,6 +50,17 @@ def find_pattern(reached: Callable[[np.ndarray], np.ndarray], m: int, n: int) ->
         flags = np.ones(entries[0].size, bool)
         blocks = scipy.sparse.csc_array((flags, entries), (m, -(-n // width)))
     return Pattern.of(blocks, is_given=False) if _operations(blocks) <= MOST_OPERATIONS else None
+
+
+def _has_a_full_row(reached: Callable[[np.ndarray], np.ndarray], n: int) -> bool:
+    """A row that is not too long meets each of these samples by a chance of a quarter at most."""
+    rng, full = np.random.default_rng(0), np.True_
+    for _ in range(SAMPLES):
+        columns = np.zeros(n, bool)
+        columns[rng.integers(n, size=max(n // (4 * LONGEST_ROW), 1))] = True
+        if not (full := full & reached(columns)).any():
+            return False
+    return True
 
 
 def _operations(pattern: scipy.sparse.csc_array) -> float:

@@ -47,6 +47,7 @@ def test_a_root_is_found(function, start, expected):
         pytest.param(lambda x: x * x + 1, 1e12, "INFEASIBLE", id="after a long fall"),
         pytest.param(lambda x: x * x + 1e-12, 1, "INFEASIBLE", id="a near miss"),
         pytest.param(lambda x: jnp.sin(x) + 2, 1e17, "SEARCH_FAILED", id="x has no digits left"),
+        pytest.param(lambda x: jnp.sin(x) + 2, np.pi / 2, "INFEASIBLE", id="a slope of rounding"),
         pytest.param(lambda x: x * x + 1e-30, 1e-15, "INFEASIBLE", id="a miss in small units"),
         pytest.param(jnp.tan, np.pi / 2, "SEARCH_FAILED", id="a pole"),
         pytest.param(lambda x: x + jnp.where(x > 0, 0.5, -0.5), 3, "SEARCH_FAILED", id="a jump"),
@@ -59,9 +60,9 @@ def test_no_root_is_no_success(function, start, status):
 
 
 def test_a_slope_of_rounding_gives_no_full_step():
-    result = root(lambda x: jnp.sin(x) - 0.5, [np.pi / 2] * 2)  # which would be 10¹⁶ long
+    result = root(paired(lambda x: jnp.sin(x) - 0.5), [np.pi / 2, 0.5])  # it would be 10¹⁶ long
     assert result.success and np.all(abs(result.x) < 100)
-    np.testing.assert_allclose(np.sin(result.x), 0.5)
+    np.testing.assert_allclose(np.sin(result.x[0]), 0.5)
 
 
 def test_bounds():

@@ -220,8 +220,6 @@ def test_where_auto_picks_it(m, n, options, picked):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: fit(jnp.sin, np.zeros(3000)), "at most 2,000 variables"),
-        (lambda: fit(lambda x: jnp.resize(x, 10**7), np.zeros(500)), "10,000,000 × 500"),
         (lambda: cj.as_optax("newton"), "needs the Hessian"),
         (lambda: cj.scale_by_method("newton"), "needs the Hessian"),
         (lambda: cj.scipy_method("newton"), "needs the Hessian"),

@@ -135,8 +135,6 @@ def test_unbounded_along_a_line_and_along_negative_curvature():
 
 
 def test_wrong_use():
-    with pytest.raises(ValueError, match=r"at most 2,000 variables.*'auto', 'lbfgs'"):
-        solve(rosenbrock, np.zeros(10**6))
     with pytest.raises(ValueError, match="Hessian from autodiff"):
         solve(rosenbrock, np.zeros(2), grad="differences")
 

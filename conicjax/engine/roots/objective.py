@@ -105,7 +105,7 @@ class RootObjective(Objective):
 
     def _matrix_free(self, point: Point, request: RootRequest | StepRequest | None) -> System:
         x, fit = point.x, self.fit
-        push, sparse = fit.products(x)[0], self.pattern and fit.sparse_jacobian(x)
+        push, sparse = fit.products(x)[0], None if self.pattern is None else fit.sparse_jacobian(x)
         if sparse is None:
             weights = [2 * hashed_vector(x, jnp.int32(seed)) for seed in range(PROBES)]
             probes = jnp.stack([weight * size for size in (x, 1) for weight in weights])
@@ -119,9 +119,10 @@ class RootObjective(Objective):
         if isinstance(request, RootRequest):
             # Neither solver takes a pass over a right side of 0.
             b = jnp.where(request.skip.holds(point.f) | ~jnp.isfinite(point.f), 0, -system.r)
-            guess, request = request.preconditioner, request.fallback
+            given, request = request.preconditioner, request.fallback
+            guess = None if given is None else given.apply
             if sparse is None or guess is not None:
-                step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess and guess.apply)
+                step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess)
             else:
                 step = SquareInverse(jacobian=sparse).apply(b)
             system = system._replace(step=step)
