@@ -181,7 +181,7 @@ def _conjugate_gradients(
 
     def step(s: _KrylovState) -> _KrylovState:
         r, p, rho = s.recurrence
-        q = times(p)
+        q = lax.optimization_barrier(times(p))  # or each kernel that reads it would compute it
         bend = dot(p, q)
         curvature = jnp.abs(bend) / s.length
         stiffest = jnp.maximum(s.stiffest, curvature)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.linalg import divide, sums
+from conicjax.core.linalg import divide, dot
 from conicjax.jaxtools.module import where
 
 LinearMap = Callable[[Array], Array]
@@ -29,7 +29,7 @@ class Recurrence(NamedTuple):
 
 def first_direction(g: Array, precondition: LinearMap) -> Recurrence:
     whitened = precondition(g)
-    return Recurrence(g, -whitened, jnp.sum(g * whitened))
+    return Recurrence(g, -whitened, dot(g, whitened))
 
 
 def next_direction(
@@ -48,13 +48,14 @@ def next_direction(
     """
     residual = residual - divide(slope, bend, ok) * image
     whitened = precondition(residual)
-    overlap, size = sums(image * whitened, residual * whitened)
+    overlap, size = dot(image, whitened), dot(residual, whitened)
     return Recurrence(residual, divide(overlap, bend, ok) * p - whitened, size)
 
 
 def by_diagonal(roots: Array) -> LinearMap:
     """The inverse of diag(roots²), which is 0 where they are."""
-    return lambda v: divide(divide(v, roots), roots)
+    weights = divide(1, roots)
+    return lambda v: weights * (weights * v)
 
 
 def equilibrated(roots: Array, image: Array, taken: Array, eps: float) -> Array:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from conicjax.core.conjugate_gradients import (
     SCALINGS,
@@ -59,7 +59,8 @@ def truncated_step(
 
     def advance(last: _Truncated) -> _Truncated:
         residual, p, size = last.recurrence
-        image = times(p)
+        # Without the barrier, XLA would work out the product again in each kernel that reads it.
+        image = lax.optimization_barrier(times(p))
         bend = dot(p, image)
         length = divide(size, abs(bend), (bend != 0) & jnp.isfinite(bend))
         step, convex = last.step + length * p, (bend > 0) & (length > 0)

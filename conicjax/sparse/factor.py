@@ -113,7 +113,8 @@ def factor_normal(unit: HostMatrix, shift: float) -> SuperLU | None:
     normal = matrix.T @ matrix
     normal += scipy.sparse.diags_array(np.where(normal.diagonal() == 0, 1, shift))
     symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    return _factor(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", **symmetric)
+    # SuperLU's usual supernodes are padded with zeros, which takes half as long again.
+    return _factor(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=4, **symmetric)
 
 
 def _factor(matrix: scipy.sparse.csc_array, **options: Any) -> SuperLU | None:
