@@ -34,12 +34,10 @@ def _peak(size: int, seed: int) -> tuple[int, int, float]:
 
 
 def poses(runs: int, seed: int) -> None:
-    """Each call of ours is un-jitted, and colours a given pattern again. One that it found is kept."""
+    """Each call of ours is un-jitted, and colours a given pattern again. A found one is kept."""
     # This comes first, since a new process inherits the peak of the one that starts it.
     fitted, both, seconds = in_new_process(_peak, 10_000, seed)
-    print(
-        f"\n10,000 poses, peak: {fitted / 1e6:.0f} MB, or {both / 1e6:.0f} with errors, in {seconds:.1f} s"
-    )
+    print(f"\n10,000 poses: {fitted / 1e6:.0f} MB, {both / 1e6:.0f} with errors ({seconds:.1f} s)")
     for size in (1_000, 10_000):
         graph = problems.pose_graph(size, seed)
         calls = {

@@ -203,7 +203,7 @@ class Objective(Module):
                 derivatives, (_, residuals) = self.linearise_residuals(x)
                 found = matmul(*map(residuals.weighted, (derivatives, residuals.parts)))
             else:
-                found = self.fit.sparse_jacobian(x).transposed_times(self.fit.flat(x))
+                found = self.fit.gradient(x)
             return where(jnp.isfinite(g), g, found.astype(g.dtype))
 
         return only_if(~all_finite([g]) & jnp.isfinite(outputs.value), from_jacobian, g)
@@ -215,6 +215,8 @@ class Objective(Module):
 
         if self.grad == "reverse":
             g, outputs = jax.grad(value, has_aux=True)(x)
+        elif self.grad == "forward" and self.pattern is not None and self.pattern.is_given:
+            g, outputs = self.fit.gradient(x), self.call(x)[0]
         elif self.grad == "forward":
             g, outputs = jax.jacfwd(value, has_aux=True)(x)
         else:

@@ -75,11 +75,17 @@ class ResidualMap(NamedTuple):
     def unaccounted_rows(self, x: Array, jacobian: SparseJacobian) -> Array:
         """Those in which a product with it differs from autodiff's, for want of an entry."""
         v = (2 + hashed_vector(x, jnp.int32(0))) * divide(1, jacobian.column_norms, otherwise=1)
-        terms = jacobian.replace(entries=abs(jacobian.entries)).times(v)
+        terms = jacobian.absolute.times(v)
         # An entry that cancels to nothing has the rounding error of a usual one.
         error = self.layout.eps**0.5 * (terms + jnp.mean(terms))
         exact = self.products(x)[0](v)
         return jnp.isfinite(exact) & (abs(jacobian.times(v) - exact) > error)
+
+    def gradient(self, x: Array) -> Array:
+        """Jᵀr by forward mode alone. It is NaN if the pattern is wrong."""
+        jacobian = self.sparse_jacobian(x)
+        misfit = jnp.any(self.unaccounted_rows(x, jacobian))
+        return where(misfit, jnp.nan, jacobian.transposed_times(self.flat(x)))
 
     def factor(self, x: Array, free: Array) -> NormalInverse:
         """(JᵀJ)⁻¹, as a preconditioner."""

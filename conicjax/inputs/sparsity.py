@@ -98,7 +98,8 @@ def _probe(objective: Objective) -> Pattern | None:
     if not all(_is_real(leaf) or leaf.dtype == bool for leaf in unknown):
         return None
     leaves = [leaf if _is_known(leaf) else np.ones(leaf.shape, leaf.dtype) for leaf in leaves]
-    with eagerly():
+    # The arbitrary point may lie outside the domain, which does no harm.
+    with eagerly(), jax.debug_nans(False), jax.debug_infs(False):
         push = _linearise(jax.tree.unflatten(treedef, leaves))
         indices = [
             leaf for leaf in jax.tree.leaves(push) if jnp.issubdtype(leaf.dtype, jnp.integer)

@@ -13,7 +13,7 @@ from conicjax.core.conjugate_gradients import (
     first_direction,
     next_direction,
 )
-from conicjax.core.linalg import divide, dot, epsilon, norm, sums
+from conicjax.core.linalg import divide, dot, epsilon, max_abs, norm, sums
 from conicjax.curvature.quadratic import next_damping
 from conicjax.jaxtools.loops import loop_while
 from conicjax.jaxtools.module import where
@@ -70,7 +70,7 @@ def truncated_step(
         going &= new.size > accuracy.forcing**2 * first.size
         going &= taken.astype(size.dtype) * length * size / 2 > accuracy.gain
         if accuracy.gtol is not None:
-            going &= jnp.any(abs(new.residual) > accuracy.gtol)
+            going &= max_abs(new.residual) > accuracy.gtol
         return _Truncated(new, step, taken, going)
 
     start = _Truncated(

@@ -31,6 +31,10 @@ class SparseJacobian(Module):
         return self.pattern.column_sums(self.entries * self.pattern.of_rows(u))
 
     @property
+    def absolute(self) -> "SparseJacobian":
+        return self.replace(entries=abs(self.entries))
+
+    @property
     def column_norms(self) -> Array:
         pattern, sizes = self.pattern, self.pattern.column_sums(abs(self.entries))
         shares = divide(self.entries, pattern.of_columns(sizes))  # whose squares stay in range

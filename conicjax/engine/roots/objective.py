@@ -18,6 +18,7 @@ from conicjax.engine.objective import (
     Signature,
     explained,
 )
+from conicjax.jaxtools.conditional import only_if
 from conicjax.methods.inexact_newton import OfferedStep, StepRequest
 from conicjax.methods.newton_raphson import RootRequest
 from conicjax.search.probes import hashed_vector
@@ -105,27 +106,36 @@ class RootObjective(Objective):
 
     def _matrix_free(self, point: Point, request: RootRequest | StepRequest | None) -> System:
         x, fit = point.x, self.fit
-        push, sparse = fit.products(x)[0], None if self.pattern is None else fit.sparse_jacobian(x)
-        if sparse is None:
-            weights = [2 * hashed_vector(x, jnp.int32(seed)) for seed in range(PROBES)]
-            probes = jnp.stack([weight * size for size in (x, 1) for weight in weights])
-            probed = jnp.max(abs(jax.lax.map(push, probes)).reshape(2, PROBES, -1), axis=1)
-            system = System(fit.flat(x), probed=probed)
-        else:
-            sizes = sparse.replace(entries=abs(sparse.entries))
-            probed = jnp.stack([sizes.times(abs(x)), sizes.times(jnp.ones_like(x))])
-            misfit = sparse.pattern.is_given & jnp.any(fit.unaccounted_rows(x, sparse))
-            system = System(fit.flat(x), probed=probed, misfit=misfit)
+        push, system = fit.products(x)[0], System(fit.flat(x))
+        b, given = jnp.zeros_like(system.r), None
+        has_step = isinstance(request, RootRequest)
         if isinstance(request, RootRequest):
             # Neither solver takes a pass over a right side of 0.
             b = jnp.where(request.skip.holds(point.f) | ~jnp.isfinite(point.f), 0, -system.r)
             given, request = request.preconditioner, request.fallback
+
+        def by_products() -> tuple[Array, Array | None]:
             guess = None if given is None else given.apply
-            if sparse is None or guess is not None:
-                step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess)
-            else:
-                step = SquareInverse(jacobian=sparse).apply(b)
-            system = system._replace(step=step)
-        if isinstance(request, StepRequest):
-            return system._replace(offered=self.step_for(request, point))
-        return system
+            step = solve_by_gmres(push, b, FORCING, MOST_RESTARTS, guess) if has_step else None
+            return _probed(push, x), step
+
+        if self.pattern is None or given is not None:
+            probed, step = by_products()
+        else:
+            sparse = fit.sparse_jacobian(x)
+            misfit, sizes = jnp.any(fit.unaccounted_rows(x, sparse)), sparse.absolute
+            probed = jnp.stack([sizes.times(abs(x)), sizes.times(jnp.ones_like(x))])
+            step = SquareInverse(jacobian=sparse).apply(b) if has_step else None
+            if self.pattern.is_given:
+                system = system._replace(misfit=misfit)
+            else:  # it may fail where an index depends on x
+                probed, step = only_if(misfit, by_products, (probed, step))
+        offered = self.step_for(request, point) if isinstance(request, StepRequest) else None
+        return system._replace(probed=probed, step=step, offered=offered)
+
+
+def _probed(push: LinearMap, x: Array) -> Array:
+    """Estimates of |J||x| and |J|1."""
+    weights = [2 * hashed_vector(x, jnp.int32(seed)) for seed in range(PROBES)]
+    probes = jnp.stack([weight * size for size in (x, 1) for weight in weights])
+    return jnp.max(abs(jax.lax.map(push, probes)).reshape(2, PROBES, -1), axis=1)
