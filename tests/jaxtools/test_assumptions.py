@@ -55,6 +55,19 @@ def test_a_call_outside_every_transform_is_recognised():
     assert seen == [True, False, False, False], changed("tracing", "trace_state_clean tells")
 
 
+def test_a_call_on_known_arrays_can_run_inside_a_transform():
+    seen = []
+
+    def look(x):
+        with tracing.eagerly():
+            seen.append(np.asarray(jax.jit(jnp.sum)(X)))
+        return x.sum()
+
+    for transform in (jax.jit, jax.vmap, jax.grad):
+        transform(look)(X)
+    assert seen == [-1] * 3, changed("tracing", "eval_context leaves every trace")
+
+
 def test_the_class_of_primitives():
     assert jaxprs.Primitive is jax.extend.core.Primitive, changed(
         "jaxprs", "lax.cond_p is a plain Primitive"

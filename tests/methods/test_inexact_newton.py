@@ -14,6 +14,7 @@ import conicjax as cj
 from benchmarks.large.problems import fast_poisson_solver, nonlinear_energy, poisson_energy, sources
 from conicjax.core.memory import bytes_of
 from conicjax.search.newton_step import Accuracy, measured_scale, truncated_step
+from tests.exports import exported
 from tests.trees import has_nan
 
 SIDE = 48
@@ -169,6 +170,17 @@ def test_auto_ends_as_soon_as_lbfgs_where_g_lies_in_two_eigenvectors():
         cj.minimize(poisson_energy, ZEROS, source, m, **options) for m in ("auto", "lbfgs")
     )
     assert ours.success and ours.num_evals <= plain.num_evals + 1 < 10
+
+
+@pytest.mark.every_jax
+@pytest.mark.slow
+def test_it_lowers_for_accelerators_with_no_call_to_the_host():
+    def solve_in_a_box(u, source):
+        return cj.minimize(nonlinear_energy, u, source, "newton", bounds=(0, 1)).x
+
+    inputs = ZEROS.astype("float32"), SOURCE.astype("float32")
+    text = exported(solve_in_a_box, *inputs, platforms=("cuda", "tpu"))
+    assert "stablehlo.while" in text and "callback" not in text
 
 
 def test_wrong_use():
