@@ -79,7 +79,9 @@ class Auto(ProjectedDescent):
 
     def for_constraints(self, m: int, n: int, exact: bool) -> Method:
         if not self._is_plain:
-            raise ValueError("With constraints, auto takes no initial=, nor other arguments.")
+            raise ValueError(
+                "With constraints, auto takes none of initial=, preconditioner=, exact= and conic=."
+            )
         return sqp(self.name, m, n, exact)
 
     def specialise(self, n: int, bounded: bool) -> Method:

@@ -117,9 +117,10 @@ def test_any_method_can_solve_equations():
 
 
 @slow
-def test_beyond_a_dense_jacobian():
+@pytest.mark.parametrize(("partner", "name"), [(jnp.flip, "sparse"), (jnp.mean, "GMRES")])
+def test_beyond_a_dense_jacobian(partner, name):
     """Full steps would diverge from this start."""
     start = np.linspace(-3, 5, 2500)
-    result = cj.root(lambda u: jnp.arctan(u - 1) + 0.1 * (u - jnp.roll(u, 1)), start, loop="host")
-    assert result.success and result.num_evals < 60 and "GMRES" in repr(result)
+    result = cj.root(lambda u: jnp.arctan(u - 1) + 0.1 * (u - partner(u)), start, loop="host")
+    assert result.success and result.num_evals < 60 and name in repr(result)
     np.testing.assert_allclose(result.x, 1, rtol=1e-12)

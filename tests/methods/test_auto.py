@@ -1,5 +1,7 @@
 """The parts of the default method, each against an identity, and what they add up to."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ import conicjax as cj
 from conicjax.core.method import Point
 from conicjax.curvature.base import Move
 from conicjax.curvature.corrections import corrected_pair, value_factor
-from conicjax.curvature.diagonal import Diagonal, guess_diagonal, learn_diagonal
+from conicjax.curvature.diagonal import Diagonal, Wary, guess_diagonal, learn_diagonal
 from conicjax.curvature.storage import DenseStorage, LimitedStorage, SecantPair
 from tests import quick
 from tests.methods.driver import drive, solve
@@ -28,7 +30,11 @@ init = jax.jit(lambda storage, x: storage.init(x))
 add = jax.jit(lambda storage, state, pair, clear: storage.add(state, pair, clear))
 apply = jax.jit(lambda storage, state, d, v: storage.apply(state, lambda q: d * q, v))
 correct, guess = jax.jit(corrected_pair), jax.jit(guess_diagonal)
-learn = jax.jit(learn_diagonal, static_argnames="wary")
+
+
+@functools.partial(jax.jit, static_argnames="wary")
+def learn(diagonal, pair, wary):
+    return learn_diagonal(diagonal, pair, Wary(pair, early=jnp.asarray(False)) if wary else None)
 
 
 @pytest.mark.parametrize(("storage", "kept"), [(DenseStorage(), 7), (LimitedStorage(memory=3), 3)])
@@ -62,7 +68,9 @@ def test_on_a_quadratic_a_corrected_pair_is_conjugate_and_still_a_secant(seed):
     hessian, (x, s, last) = spd(rng, 4), rng.normal(size=(3, 4))
     old, new = (Point(z, z @ hessian @ z / 2, hessian @ z) for z in (x, x + s))
     move = Move(old, new, s, 1.0, 0.0)
-    pair, _ = jax.device_get(correct(move, SecantPair(last, hessian @ last, last @ hessian @ last)))
+    before = SecantPair(last, hessian @ last, last @ hessian @ last)
+    pair, _, is_quadratic = jax.device_get(correct(move, before))
+    assert is_quadratic
     np.testing.assert_allclose(pair.s @ hessian @ last, 0, atol=1e-9)
     np.testing.assert_allclose(pair.y, hessian @ pair.s, atol=1e-9)
     np.testing.assert_allclose(pair.b, pair.s @ pair.y)
