@@ -19,6 +19,7 @@ from conicjax.engine.result import SolverState
 from conicjax.methods.cyclic import CyclicState
 from conicjax.methods.descent import DescentState
 from conicjax.methods.extended_directions import DirectionsPlanState
+from conicjax.methods.newton_raphson import NewtonRaphson
 from conicjax.search.base import Line
 from conicjax.search.bracket import BracketState
 from conicjax.search.cubic import CubicState
@@ -83,7 +84,7 @@ def watched_for_conics(like: DescentState, context: Context) -> bool:
         unsure = isinstance(like.search, BracketState) and context.guess
         return isinstance(curvature.first, Diagonal) or unsure
     method: Any = owner.method
-    if method.name != "auto":
+    if method.name != "auto" or isinstance(method, NewtonRaphson):
         return False
     if isinstance(owner, InverseHessian):
         return context.guess
