@@ -137,8 +137,9 @@ def test_differences_go_on_from_any_stage(file):
 def test_the_curvature_that_differences_measured_arrives(file):
     old = load(file)
     new = cj.upgrade_state(old, like_of("differences")).engine.differences
-    assert np.all(old["engine.differences.best.stiffness"] > 0)
-    for key, array in {"best.stiffness": new.best.root_curvature, "noise": new.noise}.items():
+    name = "best.stiffness" if file.stem < "0.3.0" else "best.root_curvature"
+    assert np.all(old[f"engine.differences.{name}"] > 0)
+    for key, array in {name: new.best.root_curvature, "noise": new.noise}.items():
         np.testing.assert_array_equal(array, old[f"engine.differences.{key}"])
 
 
