@@ -267,8 +267,8 @@ class Objective(Module):
         return derivatives, (outputs, residuals)
 
     def _jacobian(self, x: Array) -> _Derivatives:
-        def linearised() -> tuple[Outputs, Array, Array]:
-            derivatives, (outputs, residuals) = self.linearise_residuals(x)
+        def linearised(objective: Objective) -> tuple[Outputs, Array, Array]:
+            derivatives, (outputs, residuals) = objective.linearise_residuals(x)
             wide = max(outputs.value.dtype, jnp.dtype("float32"), key=lambda kind: kind.itemsize)
             columns, r = (
                 residuals.weighted(v).astype(wide) for v in (derivatives, residuals.parts)
@@ -281,9 +281,19 @@ class Objective(Module):
             # Where the matrix is skipped, the whole Jacobian then is.
             outputs, g, _ = self._gradient(x)
             g = self._mended(x, outputs, g)
-            return outputs, g, lambda: jacobians.jacobian_factor(linearised()[1])
-        outputs, columns, r = linearised()
-        return outputs, matmul(columns, r), lambda: jacobians.jacobian_factor(columns)
+            return outputs, g, lambda: jacobians.jacobian_factor(linearised(self)[1])
+        outputs, columns, r = linearised(self.replace(looks_beside=False))
+        g = matmul(columns, r)
+
+        def mended() -> tuple[Array, Array]:
+            columns = linearised(self)[1]
+            return matmul(columns, r), columns
+
+        # g shows any entry that is not finite, without a pass over J in every turn.
+        if self.looks_beside:
+            wanted = ~all_finite([g]) & jnp.isfinite(outputs.value)
+            g, columns = only_if(wanted, mended, (g, columns))
+        return outputs, g, lambda: jacobians.jacobian_factor(columns)
 
 
 def unless_skipped(make: Callable[[], Array], point: Point, skip: MatrixSkip | None) -> Array:
