@@ -54,7 +54,7 @@ def find_pattern(reached: Callable[[np.ndarray], np.ndarray], m: int, n: int) ->
 
 def _has_a_full_row(reached: Callable[[np.ndarray], np.ndarray], n: int) -> bool:
     """A row that is not too long meets each of these samples by a chance of a quarter at most."""
-    rng, full = np.random.default_rng(0), np.True_
+    rng, full = np.random.default_rng(0), np.ones(1, bool)
     for _ in range(SAMPLES):
         columns = np.zeros(n, bool)
         columns[rng.integers(n, size=max(n // (4 * LONGEST_ROW), 1))] = True
