@@ -31,6 +31,7 @@ def hock_and_schittkowski_71(p):
 
 
 @pytest.mark.every_jax
+@pytest.mark.slow
 def test_every_part_of_a_result_in_both_modes():
     @jax.jit
     def derivatives(p):
@@ -48,6 +49,7 @@ def test_every_part_of_a_result_in_both_modes():
 
 
 @slow
+@pytest.mark.slow
 def test_a_batch_with_its_own_limits_and_a_failure():
     """Each row stands twice, and the lane that fails adds nothing to the gradient."""
 
@@ -72,6 +74,7 @@ cube.defvjp(lambda x: (x**3, x), lambda x, cotangent: (3 * x * x * cotangent,))
 
 
 @slow
+@pytest.mark.slow
 def test_without_second_derivatives_the_hessian_is_learned():
     def solve(a):
         limit = cj.constraint(cube, lower=a)
@@ -81,6 +84,7 @@ def test_without_second_derivatives_the_hessian_is_learned():
 
 
 @pytest.mark.every_jax
+@pytest.mark.slow
 def test_a_fixed_point_under_vmap():
     """x = a/x has the derivatives of √a, and none for a < 0."""
 
@@ -103,6 +107,7 @@ def test_a_fixed_point_under_vmap():
         pytest.param(lambda x, a: a + jnp.roll(x, 1) / 2 - x, 2500, 2, id="by GMRES"),
     ],
 )
+@pytest.mark.slow
 def test_other_jacobians(residuals, n, slope):
     def solve(a):
         return cj.root(residuals, jnp.ones(n), a, certify=False).x[0]

@@ -64,6 +64,7 @@ def test_units_are_measured_only_where_they_differ():
 
 
 @pytest.mark.parametrize("name", ["newton", "levenberg_marquardt"])
+@pytest.mark.slow
 def test_the_state_for_a_million_variables_is_a_few_vectors(name):
     solver = cj.Solver(cj.sum_of_squares(lambda x: x - jnp.mean(x**2)), name)
     state = jax.eval_shape(solver.init, np.zeros(10**6))

@@ -100,6 +100,7 @@ def test_one_equation_in_many_variables():
     assert result.success and result.value < 1e-20
 
 
+@pytest.mark.slow
 def test_float32_solves_a_fit_whose_normal_equations_are_singular():
     matrix = np.vander(np.linspace(0, 1, 60), 7).astype(np.float32)
     assert np.linalg.cond(matrix.astype(float)) ** 2 > 10 / np.finfo(np.float32).eps

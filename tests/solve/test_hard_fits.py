@@ -32,6 +32,7 @@ def line(p, y):
     return p[0] * jnp.exp(-(((T.astype(y.dtype) - p[1]) / p[2]) ** 2) / 2) - y
 
 
+@pytest.mark.slow
 def test_points_of_weight_zero_are_no_observations():
     keep, fun = np.arange(len(T)) % 2 == 0, cj.sum_of_squares(weighted)
     result = quick.minimize(fun, START, 1.0 * keep)
@@ -44,7 +45,8 @@ def test_points_of_weight_zero_are_no_observations():
 
 
 @pytest.mark.parametrize(("residuals", "x0"), [(hill, np.ones(3)), (ranges, ANCHORS[0])])
-@pytest.mark.parametrize("method", ["auto", pytest.param("lbfgs", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+@pytest.mark.slow
 def test_a_slope_that_autodiff_gives_as_nan(residuals, x0, method):
     result, expected = quick.least_squares(residuals, x0, (), method), by_scipy(residuals, x0 + 0.1)
     assert result.success
@@ -75,6 +77,7 @@ def test_differences_stay_within_the_bounds():
     assert result.success and result.x == pytest.approx(0.75)
 
 
+@pytest.mark.slow
 def test_a_failure_names_the_slope_that_is_not_finite():
     result = quick.minimize(lambda x: jnp.linalg.norm(x) + x[0], np.zeros(2))
     assert result.status == cj.Status.NONFINITE

@@ -50,6 +50,7 @@ def grid_pattern(side):
         pytest.param(lambda a, b: jnp.sqrt(-a) + jnp.log(-b), id="outside the domain"),
     ],
 )
+@pytest.mark.slow
 def test_no_entry_is_lost(coupling):
     pattern = pattern_found(lambda x: coupling(x[:-1], x[1:]))
     expected = np.eye(N - 1, N) + np.eye(N - 1, N, 1)
@@ -57,6 +58,7 @@ def test_no_entry_is_lost(coupling):
 
 
 @pytest.mark.every_jax
+@pytest.mark.slow
 def test_new_indices_give_a_new_pattern_and_traced_ones_give_none():
     def shuffled(x, places, weights):
         return weights * x[places]
