@@ -9,6 +9,8 @@ from jax.experimental import checkify
 
 import conicjax as cj
 
+pytestmark = pytest.mark.slow
+
 X0 = np.array([0.5, 0.0], np.float32)
 STARTS = X0 + np.linspace(0, 1, 9, dtype=np.float32)[:, None]
 T = np.float32(2)
@@ -102,7 +104,6 @@ def test_no_dtype_is_promoted_between_leaves(strictly):
     assert jax.eval_shape(cj.as_optax("cg").init, params).value.dtype == np.float32
 
 
-@pytest.mark.slow
 def test_checkify_blames_nothing_on_a_sound_objective():
     checks = checkify.index_checks | checkify.float_checks
     error, x = jax.jit(checkify.checkify(CALLS["minimize"], checks))(T)

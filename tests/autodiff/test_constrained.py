@@ -7,7 +7,7 @@ import pytest
 
 import conicjax as cj
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 def hock_and_schittkowski_71(p):
@@ -31,7 +31,6 @@ def hock_and_schittkowski_71(p):
 
 
 @pytest.mark.every_jax
-@pytest.mark.slow
 def test_every_part_of_a_result_in_both_modes():
     @jax.jit
     def derivatives(p):
@@ -48,8 +47,6 @@ def test_every_part_of_a_result_in_both_modes():
     np.testing.assert_allclose(backward, forward, atol=1e-10)
 
 
-@slow
-@pytest.mark.slow
 def test_a_batch_with_its_own_limits_and_a_failure():
     """Each row stands twice, and the lane that fails adds nothing to the gradient."""
 
@@ -73,8 +70,6 @@ def cube(x):
 cube.defvjp(lambda x: (x**3, x), lambda x, cotangent: (3 * x * x * cotangent,))
 
 
-@slow
-@pytest.mark.slow
 def test_without_second_derivatives_the_hessian_is_learned():
     def solve(a):
         limit = cj.constraint(cube, lower=a)
@@ -84,7 +79,6 @@ def test_without_second_derivatives_the_hessian_is_learned():
 
 
 @pytest.mark.every_jax
-@pytest.mark.slow
 def test_a_fixed_point_under_vmap():
     """x = a/x has the derivatives of √a, and none for a < 0."""
 
@@ -98,7 +92,6 @@ def test_a_fixed_point_under_vmap():
     assert np.isnan(first[1])
 
 
-@slow
 @pytest.mark.parametrize(
     ("residuals", "n", "slope"),
     [
@@ -107,7 +100,6 @@ def test_a_fixed_point_under_vmap():
         pytest.param(lambda x, a: a + jnp.roll(x, 1) / 2 - x, 2500, 2, id="by GMRES"),
     ],
 )
-@pytest.mark.slow
 def test_other_jacobians(residuals, n, slope):
     def solve(a):
         return cj.root(residuals, jnp.ones(n), a, certify=False).x[0]

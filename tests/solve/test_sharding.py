@@ -14,6 +14,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import conicjax as cj
 from conicjax.core.sharded_layout import ShardedLayout
 
+pytestmark = pytest.mark.slow
+
 N = 4096
 RAMP = np.linspace(-1, 1, N)
 
@@ -58,7 +60,6 @@ def test_a_sharded_vector_is_never_gathered_even_by_the_certificate():
     assert result.x.sharding.is_equivalent_to(x0.sharding, 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "kind"),
     [(cj.lbfgs(initial=halved), AxisType.Auto), ("vson", AxisType.Explicit)],
@@ -77,7 +78,6 @@ def test_a_sharded_pytree_is_never_gathered(method, kind):
     assert result.x[1].sharding.is_equivalent_to(x0[1].sharding, 2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "axis"), [(AxisType.Auto, "d"), (AxisType.Explicit, None)])
 def test_a_preconditioner_may_close_over_the_arrays_of_a_mesh(kind, axis):
     def fun(x, weights):
@@ -106,7 +106,6 @@ def test_the_sharded_data_of_a_fit_is_never_gathered():
     assert (longest, gathered) == (N // 4, 0)
 
 
-@pytest.mark.slow
 def test_explicit_types_reach_fun_and_survive_steps():
     def fun(x, target):
         gap = jax.sharding.reshard(x["u"] - target, PartitionSpec("d"))  # only valid if explicit
