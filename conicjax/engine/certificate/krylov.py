@@ -1,8 +1,8 @@
 """Some of the curvature, in O(n) memory: the Hessian's diagonal, then conjugate gradients.
 
-With a preconditioner they run once more, and the larger gain counts, so that a poor one does no
-harm. It is a lower bound, and they can miss slight negative curvature. They stop at any that they
-meet, as in Steihaug's method (Nocedal and Wright, Algorithm 7.2).
+The gain that they find is a lower bound, and they can miss slight negative curvature. They stop
+at any that they meet, as in Steihaug's method (Nocedal and Wright, Algorithm 7.2). With a
+preconditioner they run once more, and the larger gain counts, so that a poor one does no harm.
 """
 
 from typing import NamedTuple
