@@ -39,7 +39,7 @@ def div(z: Array, w: Array) -> Array:
     larger, smaller = jnp.where(wide, c, d), jnp.where(wide, d, c)
     # Where w is 0 or has two infinite parts, any finite ratio gives the limit.
     ratio = jnp.where((smaller == 0) | (jnp.isinf(c) & jnp.isinf(d)), 0, smaller / larger)
-    scale = larger + _times(ratio, smaller)
+    scale = jnp.where(ratio == 0, larger, larger + ratio * smaller)
     ar, br = _times(ratio, a), _times(ratio, b)
     real, imag = jnp.where(wide, a + br, ar + b), jnp.where(wide, b - ar, br - a)
     return lax.complex(real / scale, imag / scale)
@@ -84,7 +84,8 @@ def exp(z: Array) -> Array:
     large = a > math.log(jnp.finfo(a.dtype).max) - 1
     first = lax.exp(jnp.where(large, a / 2, a))
     second = jnp.where(large, first, 1)
-    return lax.complex(lax.cos(b) * first * second, _times(_times(lax.sin(b), first), second))
+    real, imag = lax.cos(b) * first * second, _times(_times(lax.sin(b), first), second)
+    return jnp.where(a == -jnp.inf, 0, lax.complex(real, imag))
 
 
 def expm1(z: Array) -> Array:
@@ -116,7 +117,9 @@ def sqrt(z: Array) -> Array:
 
 
 def rsqrt(z: Array) -> Array:
-    return div(lax.full_like(z, 1), sqrt(z))
+    """On the cut, XLA's `rsqrt` heeds the sign of a zero b, although its `sqrt` does not."""
+    real, imag = _parts(sqrt(z))
+    return div(lax.full_like(z, 1), lax.complex(real, jnp.copysign(imag, lax.imag(z))))
 
 
 def power(z: Array, w: Array) -> Array:
@@ -126,6 +129,7 @@ def power(z: Array, w: Array) -> Array:
     modulus = lax.pow(size, c) * lax.exp(-d * angle)
     phase = c * angle + _times(d, lax.log(size))
     result = lax.complex(modulus * lax.cos(phase), _times(lax.sin(phase), modulus))
+    result = jnp.where(size == 0, jnp.where((c > 0) & (d == 0), 0, jnp.nan * (1 + 1j)), result)
     return jnp.where(((c == 0) & (d == 0)) | ((a == 1) & (b == 0)), 1, result)
 
 
@@ -142,6 +146,7 @@ def cosh(z: Array) -> Array:
 def tanh(z: Array) -> Array:
     """(sinh a cosh a + i sin b cos b) / (sinh² a + cos² b), scaled by 4 exp(−2|a|)."""
     a, b = _parts(z)
+    b = jnp.where(jnp.isinf(a), 0, b)
     e, m, cosine = lax.exp(-2 * abs(a)), lax.expm1(-2 * abs(a)), lax.cos(b)
     scale = m * m + 4 * e * cosine * cosine
     return lax.complex(jnp.copysign(m * (1 + e), a) / scale, 4 * e * lax.sin(b) * cosine / scale)

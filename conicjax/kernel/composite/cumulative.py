@@ -47,7 +47,7 @@ def accumulation(combine: Combine, identity: float) -> Callable[..., Array]:
 
 
 def running_extreme(combine: Combine) -> Callable[..., Array]:
-    """The rule for `cummax` or `cummin`. It starts from the first entry, so it needs no identity."""
+    """The rule for `cummax` or `cummin`. It starts from the first entry, not an identity."""
 
     def rule(x: Array, *, axis: int, reverse: bool) -> Array:
         def step(best: Array, entry: Array) -> tuple[Array, Array]:

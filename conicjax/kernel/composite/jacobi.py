@@ -63,7 +63,9 @@ def _eigh(a: Array, lower: bool) -> list[Array]:
     def unfinished(state: tuple[Array, Array]) -> Array:
         count, rows = state
         root = lax.sqrt(eps * abs(diagonal(rows)))
-        return (count < MOST_SWEEPS) & ((i < j) & (abs(rows[:, :n]) > root[:, None] * root)).any()
+        return (count < MOST_SWEEPS) & (
+            (i < j) & (abs(rows[:, :n]) > lax.mul(root[:, None], root[None]))
+        ).any()
 
     a = lax.select(i >= j if lower else i <= j, a, a.T)
     size = abs(a).max()
@@ -114,10 +116,11 @@ def _orthogonalise(rows: Array, m: int) -> Array:
         x, y = _rotate(x, y, t)
         return put(put(rows, x, p), y, q), rotated | (t != 0)
 
+    start: Any = (jnp.int32(0), rows, True)
     return lax.while_loop(
         lambda s: (s[0] < MOST_SWEEPS) & s[2],
         lambda s: (s[0] + 1, *_sweep(len(rows), visit, (s[1], False))),
-        (jnp.int32(0), rows, True),
+        start,
     )[1]
 
 
@@ -149,7 +152,7 @@ def _svd(a: Array, full: bool, vectors: bool) -> list[Array]:
         # QR normalises the columns, and completes the basis where singular values are zero.
         rows = _take(rows, order)
         q, r = qr(rows[:, :m].T, full_matrices=full)
-        flipped = jnp.tril(jnp.triu(r < 0)).any(1)
+        flipped = jnp.tril(jnp.triu(r < 0)).any(1)[None]
         results += [jnp.where(flipped, -q, q), rows[:, m:]]
     return [jnp.where(lax.is_finite(size), x, jnp.nan) for x in results]
 

@@ -69,8 +69,8 @@ def _incomplete_gamma(a: Array, x: Array) -> tuple[Array, Array]:
     first = 1 / jnp.where(series, a, x - a + 1)
     start = (jnp.ones((), x.dtype), front > 0, first, first, first)
     total = lax.while_loop(lambda s: (s[0] < MOST_TERMS) & s[1].any(), step, start)[2]
-    direct = jnp.where((x == 0) | (x == jnp.inf) | (front == 0), 0, front * total)
-    undefined = ~((a >= 0) & (x >= 0)) | ((a == 0) & (x == 0))
+    direct = jnp.where((x == 0) | (lax.max(a, x) == jnp.inf) | (front == 0), 0, front * total)
+    undefined = ~((a >= 0) & (x >= 0)) | ((a == x) & ((x == 0) | (x == jnp.inf)))
     direct = jnp.where(undefined, jnp.nan, direct)
     lower = series & (a != 0)
     return jnp.where(lower, direct, 1 - direct), jnp.where(lower, 1 - direct, direct)
