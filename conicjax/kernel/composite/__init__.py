@@ -13,11 +13,12 @@ from jax import lax
 from conicjax.kernel.composite import (
     complex_numbers,
     cumulative,
+    eigenvalues,
     elimination,
     householder,
-    jacobi,
     ordering,
     series,
+    singular_values,
 )
 
 COMPOSITE: dict[str, Callable[..., Any]] = {
@@ -29,8 +30,8 @@ COMPOSITE: dict[str, Callable[..., Any]] = {
     "geqrf": householder.geqrf,
     "householder_product": householder.householder_product,
     "qr": householder.qr,
-    "eigh": jacobi.eigh,
-    "svd": jacobi.svd,
+    "eigh": eigenvalues.eigh,
+    "svd": singular_values.svd,
     "argmax": ordering.arg_extreme(lax.reduce_max),
     "argmin": ordering.arg_extreme(lax.reduce_min),
     "sort": ordering.sort,

@@ -27,23 +27,30 @@ def _reflect(columns: Array, first: Array, j: Array, stored: Array, tau: Array) 
     return loop(first, len(columns), reflect, columns)
 
 
+def reflection(x: Array, j: Array) -> tuple[Array, Array]:
+    """LAPACK's `larfg`: the reflection that takes x[j:] to (β, 0, …, 0).
+
+    Returns x with β in place j and the rest of v after it, and τ.
+    """
+    rows = positions(x.size)
+    lower = jnp.where(rows >= j, x, 0)
+    scale = binade(abs(lower).max())
+    lower *= 1 / scale
+    alpha = get(lower, j)
+    beta = -jnp.copysign(lax.sqrt((lower * lower).sum()), alpha)
+    needed = ((rows > j) & (x != 0)).any()
+    reflected = jnp.where(rows == j, beta * scale, lower * (1 / (alpha - beta)))
+    tau = jnp.where(needed, (beta - alpha) / beta, 0)
+    return lax.select(needed & (rows >= j), reflected, x), tau
+
+
 def geqrf(a: Array) -> list[Array]:
-    m, n = a.shape[-2:]
-    steps = min(m, n)
+    steps = min(a.shape[-2:])
     require("geqrf", a, steps, LARGEST_QR, real=True)
 
     def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, taus = state
-        x, rows = get(columns, j), positions(m)
-        lower = jnp.where(rows >= j, x, 0)
-        scale = binade(abs(lower).max())
-        lower *= 1 / scale
-        alpha = get(lower, j)
-        beta = -jnp.copysign(lax.sqrt((lower * lower).sum()), alpha)
-        needed = ((rows > j) & (x != 0)).any()
-        tau = jnp.where(needed, (beta - alpha) / beta, 0)
-        reflected = jnp.where(rows == j, beta * scale, lower * (1 / (alpha - beta)))
-        x = lax.select(needed & (rows >= j), reflected, x)
+        x, tau = reflection(get(columns, j), j)
         return _reflect(put(columns, x, j), j + 1, j, x, tau), put(taus, tau, j)
 
     def factor(a: Array, taus: Array) -> list[Array]:

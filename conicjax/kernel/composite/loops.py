@@ -46,6 +46,11 @@ def column(a: Array, j: Array) -> Array:
     return lax.dynamic_index_in_dim(a, j, 1, keepdims=False, allow_negative_indices=False)
 
 
+def take(a: Array, order: Array) -> Array:
+    """`a[order]`, for a permutation."""
+    return a.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def positions(n: int) -> Array:
     return lax.iota(np.int32, n)
 

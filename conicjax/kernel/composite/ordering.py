@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from conicjax.kernel.composite.loops import get, loop, over_batch, positions, put
+from conicjax.kernel.composite.loops import get, loop, over_batch, positions, put, take
 from conicjax.kernel.native import Unsupported
 
 LONGEST_COUNTED = 32  # beyond this, a sorting network makes fewer comparisons
@@ -99,16 +99,15 @@ def _arrange(keys: list[Array], operands: Sequence[Array]) -> list[Array]:
     """Vectors in the order of their keys. The position breaks ties, so the sort is stable."""
     n = keys[0].size
     keys = [*keys, positions(n)]
-    unchecked: dict[str, Any] = dict(
-        mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-    )
     if n > LONGEST_COUNTED:
         order = _bitonic(keys)[-1]
-        return [x.at[order].get(**unchecked) for x in operands]
+        return [take(x, order) for x in operands]
     # An entry's place is the number of entries that precede it.
     others, own = ([lax.broadcast_in_dim(key, (n, n), (d,)) for key in keys] for d in (1, 0))
     places = lax.reduce_sum(_precedes(others, own).astype(np.int32), (1,))
-    return [x.at[places].set(x, **unchecked) for x in operands]
+    return [
+        x.at[places].set(x, mode="promise_in_bounds", wrap_negative_indices=False) for x in operands
+    ]
 
 
 def _along(axis: int, function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:

@@ -1,17 +1,24 @@
-"""Symmetric eigenproblems and the SVD by Jacobi rotations (Golub and Van Loan, §8.5 and §8.6)."""
+"""The SVD by one-sided Jacobi rotations (Golub and Van Loan, §8.6)."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.kernel.composite.householder import qr
-from conicjax.kernel.composite.loops import binade, get, loop, over_batch, positions, put, require
+from conicjax.kernel.composite.loops import (
+    binade,
+    get,
+    loop,
+    over_batch,
+    positions,
+    put,
+    require,
+    take,
+)
 from conicjax.kernel.native import Unsupported
 
-LARGEST_EIGH = 32
 LARGEST_SVD = 32
 MOST_SWEEPS = 40  # convergence is quadratic, and about 8 are usual at the largest size
 
@@ -30,78 +37,9 @@ def _rotate(x: Array, y: Array, t: Array) -> tuple[Array, Array]:
     return x - sine * (y + half * x), y + sine * (x - half * y)
 
 
-def _sweep(n: int, visit: Callable[[Array, Array, Any], Any], state: Any) -> Any:
-    """Visit each pair p < q, by rows."""
-    return loop(0, n - 1, lambda p, s: loop(p + 1, n, lambda q, s: visit(p, q, s), s), state)
-
-
-def _require_whole(name: str, subset: tuple[int, int] | None, n: int) -> None:
-    if subset is not None and tuple(subset) != (0, n):
-        raise Unsupported(f"{name} with subset_by_index")
-
-
-def _eigh(a: Array, lower: bool) -> list[Array]:
-    """Cyclic Jacobi. Row p of `rows` holds row p of A and then row p of Vᵀ."""
-    n, eps = len(a), jnp.finfo(a.dtype).eps
-    if n <= 1:
-        return [jnp.ones_like(a), a.reshape(n)]
-    i, j = (lax.broadcasted_iota(jnp.int32, a.shape, axis) for axis in (0, 1))
-
-    def diagonal(rows: Array) -> Array:
-        return lax.slice(rows.reshape(-1), (0,), (rows.size,), (2 * n + 1,))
-
-    def annihilate(p: Array, q: Array, rows: Array) -> Array:
-        app, aqq, apq = get(rows, p, p), get(rows, q, q), get(rows, p, q)
-        t = _tangent(app, aqq, apq, abs(apq) > eps * lax.min(abs(app), abs(aqq)))
-        x, y = _rotate(get(rows, p), get(rows, q), t)
-        zero, shift = jnp.zeros((), a.dtype), t * apq
-        x, y = put(put(x, app - shift, p), zero, q), put(put(y, aqq + shift, q), zero, p)
-        for k, row in ((p, x), (q, y)):
-            rows = put(put(rows, row, k), lax.slice(row, (0,), (n,)).reshape(n, 1), 0, k)
-        return rows
-
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        count, rows = state
-        root = lax.sqrt(eps * abs(diagonal(rows)))
-        return (count < MOST_SWEEPS) & (
-            (i < j) & (abs(rows[:, :n]) > lax.mul(root[:, None], root[None]))
-        ).any()
-
-    a = lax.select(i >= j if lower else i <= j, a, a.T)
-    size = abs(a).max()
-    scale = binade(size)
-    rows = jnp.concatenate([a * (1 / scale), (i == j).astype(a.dtype)], 1)
-    _, rows = lax.while_loop(
-        unfinished, lambda s: (s[0] + 1, _sweep(n, annihilate, s[1])), (jnp.int32(0), rows)
-    )
-    values, order = lax.sort((diagonal(rows), positions(n)), num_keys=1)
-    vectors = _take(rows[:, n:], order).T
-    return [jnp.where(lax.is_finite(size), x, jnp.nan) for x in (vectors, values * scale)]
-
-
-def _take(rows: Array, order: Array) -> Array:
-    return rows.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def eigh(
-    a: Array,
-    *,
-    lower: bool,
-    sort_eigenvalues: bool,
-    subset_by_index: tuple[int, int] | None,
-    algorithm: object = None,
-) -> list[Array]:
-    """The values ascend whatever `sort_eigenvalues` says, as LAPACK's do."""
-    require("eigh", a, a.shape[-1], LARGEST_EIGH, real=True)
-    _require_whole("eigh", subset_by_index, a.shape[-1])
-    if algorithm is not None:
-        raise Unsupported("eigh with a chosen algorithm")
-    return over_batch(lambda a: _eigh(a, lower), 2, a)
-
-
 def _orthogonalise(rows: Array, m: int) -> Array:
     """Hestenes's method: rotate pairs of rows until their first m entries are orthogonal."""
-    info = jnp.finfo(rows.dtype)
+    n, info = len(rows), jnp.finfo(rows.dtype)
     tolerance = math.sqrt(m) * float(info.eps)
 
     def visit(p: Array, q: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -116,12 +54,16 @@ def _orthogonalise(rows: Array, m: int) -> Array:
         x, y = _rotate(x, y, t)
         return put(put(rows, x, p), y, q), rotated | (t != 0)
 
-    start: Any = (jnp.int32(0), rows, True)
-    return lax.while_loop(
-        lambda s: (s[0] < MOST_SWEEPS) & s[2],
-        lambda s: (s[0] + 1, *_sweep(len(rows), visit, (s[1], False))),
-        start,
-    )[1]
+    def sweep(state: Any) -> Any:
+        def pairs(p: Array, state: Any) -> Any:
+            return loop(p + 1, n, lambda q, state: visit(p, q, state), state)
+
+        count, rows, _ = state
+        return count + 1, *loop(0, n - 1, pairs, (rows, False))
+
+    return lax.while_loop(lambda s: (s[0] < MOST_SWEEPS) & s[2], sweep, (jnp.int32(0), rows, True))[
+        1
+    ]
 
 
 def _svd(a: Array, full: bool, vectors: bool) -> list[Array]:
@@ -150,7 +92,7 @@ def _svd(a: Array, full: bool, vectors: bool) -> list[Array]:
     results = [-negated * scale]
     if vectors:
         # QR normalises the columns, and completes the basis where singular values are zero.
-        rows = _take(rows, order)
+        rows = take(rows, order)
         q, r = qr(rows[:, :m].T, full_matrices=full)
         flipped = jnp.tril(jnp.triu(r < 0)).any(1)[None]
         results += [jnp.where(flipped, -q, q), rows[:, m:]]
@@ -166,7 +108,8 @@ def svd(
     algorithm: Any = None,
 ) -> list[Array]:
     require("svd", a, min(a.shape[-2:]), LARGEST_SVD, real=True)
-    _require_whole("svd", subset_by_index, min(a.shape[-2:]))
+    if subset_by_index not in (None, (0, min(a.shape[-2:]))):
+        raise Unsupported("svd with subset_by_index")
     if algorithm not in (None, lax.linalg.SvdAlgorithm.DEFAULT):
         raise Unsupported("svd with a chosen algorithm")
     return over_batch(lambda a: _svd(a, full_matrices, compute_uv), 2, a)
