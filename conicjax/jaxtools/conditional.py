@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from conicjax.jaxtools.module import select
+from conicjax.jaxtools.placement import is_for_kernel
 
 T = TypeVar("T")
 
@@ -27,7 +28,7 @@ def _split_over_lanes(
 
 def in_any_lane(condition: Array) -> Array:
     """One flag for all lanes of a vmap, so that a cond on it still skips work."""
-    return _split(condition)[0]
+    return condition if is_for_kernel() else _split(condition)[0]
 
 
 def in_this_lane(condition: Array) -> Array:
@@ -47,7 +48,7 @@ def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     def branch() -> list[Array]:
         new = structure.flatten_up_to(compute())
         changed[:] = [place for place, leaf in enumerate(old) if new[place] is not leaf]
-        return select(in_this_lane(condition), new, old)
+        return new if is_for_kernel() else select(in_this_lane(condition), new, old)
 
     new = lax.cond(in_any_lane(condition), branch, lambda: old)
     # What the branch leaves alone goes round it, or XLA would copy that.

@@ -6,7 +6,9 @@ cache, so every function that was compiled before it, or is being traced, compil
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -192,6 +194,20 @@ def _operations(jaxpr: "Jaxpr", overhead: int = 0) -> float:
         else:
             total += size * (_ELEMENTARY if name in _FUNCTIONS else 1) + overhead
     return total
+
+
+def users_line(equation: "JaxprEqn") -> str | None:
+    """The innermost line that led to an equation, outside JAX and this library."""
+    traceback = equation.source_info.traceback
+    for frame in traceback.frames if traceback else ():
+        if not frame.file_name.startswith(_LIBRARIES):
+            return f"{frame.file_name}:{frame.line_num}"
+    return None
+
+
+_LIBRARIES = tuple(
+    str(Path(file).parents[up]) + os.sep for file, up in ((jax.__file__, 0), (__file__, 1))
+) + (functools.__file__,)
 
 
 def is_literal(atom: object) -> bool:

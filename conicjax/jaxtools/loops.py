@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from conicjax.jaxtools.conditional import in_any_lane, in_this_lane, only_if
 from conicjax.jaxtools.module import select
-from conicjax.jaxtools.placement import by_platform
+from conicjax.jaxtools.placement import by_platform, is_for_kernel
 from conicjax.jaxtools.tracing import is_traced
 
 T = TypeVar("T")
@@ -33,6 +33,8 @@ def loop_while(going: Test[T], advance: Advance[T], work: T, most: int | None = 
 
     Under vmap there is one test for all lanes, as `checkify` needs.
     """
+    if is_for_kernel():
+        return lax.while_loop(going, advance, work)
     # The two forms share one trace. Left as calls, these change the order of a CPU's kernels.
     going, advance = jax.jit(going, inline=True), jax.jit(advance, inline=True)
 

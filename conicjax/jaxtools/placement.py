@@ -14,6 +14,7 @@ T = TypeVar("T")
 Devices = Collection[Any]
 
 _FOR_CPU: ContextVar[bool | None] = ContextVar("for_cpu", default=None)
+_FOR_KERNEL: ContextVar[bool] = ContextVar("for_kernel", default=False)
 
 
 def _committed(tree: object) -> list[jax.Array]:
@@ -58,6 +59,21 @@ def tracing_for(devices: Devices) -> Iterator[None]:
         yield
     finally:
         _FOR_CPU.reset(token)
+
+
+@contextlib.contextmanager
+def tracing_for_kernel() -> Iterator[None]:
+    """For a trace that becomes a kernel, which takes a CPU's forms on any platform."""
+    tokens = _FOR_CPU.set(True), _FOR_KERNEL.set(True)
+    try:
+        yield
+    finally:
+        _FOR_CPU.reset(tokens[0])
+        _FOR_KERNEL.reset(tokens[1])
+
+
+def is_for_kernel() -> bool:
+    return _FOR_KERNEL.get()
 
 
 def place_of(tree: object) -> Any:

@@ -1,0 +1,1 @@
+"""From a graph to LLVM text. Nothing here knows of JAX."""

@@ -1,0 +1,197 @@
+"""The native side of a call from XLA: threads take groups of problems from one counter.
+
+A call's operands are a ticket and then the kernel's arguments. Its last result is scratch memory,
+which begins with a `Job`, the pointers to the buffers, and then has a share for each thread.
+"""
+
+import ctypes
+
+from conicjax.kernel.codegen.code import Code, Target, Unit, Value
+from conicjax.kernel.codegen.memory import ALIGNMENT
+from conicjax.kernel.ffi import Interface
+
+TICKETS = 256
+
+
+def _record(name: str, fields: str) -> type[ctypes.Structure]:
+    return type(
+        name, (ctypes.Structure,), {"_fields_": [(f, ctypes.c_int64) for f in fields.split()]}
+    )
+
+
+# What XLA holds for each call in a compiled program. Its deleter sets `unused`.
+Entry = _record("Entry", "solve groups scratch_bytes threads unused")
+# Shared with Python while a call runs. The threads count their groups into `finished`.
+Ticket = _record("Ticket", "stop finished groups")
+Job = _record("Job", "entry api future ticket pointers scratch begun running next")
+
+
+def header_bytes(buffers: int) -> int:
+    """Of the scratch memory, before the shares. It has room to align them."""
+    return ctypes.sizeof(Job) + 8 * buffers + ALIGNMENT
+
+
+class _Writer(Code):
+    """All values are 64-bit integers here, pointers too."""
+
+    def __init__(self, unit: Unit, ffi: Interface) -> None:
+        super().__init__(unit)
+        self.ffi = ffi
+
+    def op(self, opcode: str, a: object, b: object) -> str:
+        return self.emit(f"{opcode} i64 {a}, {b}")
+
+    def pointer(self, base: object, offset: object = 0) -> str:
+        return self.emit(f"inttoptr i64 {self.op('add', base, offset)} to ptr")
+
+    def get(self, base: object, offset: object = 0, kind: str = "i64") -> str:
+        return self.emit(f"load {kind}, ptr {self.pointer(base, offset)}")
+
+    def put(self, base: object, offset: object, value: object, kind: str = "i64") -> None:
+        self.lines.append(f"store {kind} {value}, ptr {self.pointer(base, offset)}")
+
+    def add_atomically(self, base: str, offset: int, number: int) -> str:
+        return self.emit(f"atomicrmw add ptr {self.pointer(base, offset)}, i64 {number} acq_rel")
+
+    def least(self, a: object, b: object) -> str:
+        return self.call("llvm.smin.i64", "i64", ("i64", str(a)), ("i64", str(b)))
+
+    def variable(self, size: int = 8) -> str:
+        self.entry.append(f"{(name := self.name())} = alloca [{size} x i8], align 8")
+        self.lines.append(f"store [{size} x i8] zeroinitializer, ptr {name}")
+        return self.emit(f"ptrtoint ptr {name} to i64")
+
+    def ask(self, api: str, function: str, **fields: object) -> tuple[str, str]:
+        """Call a function of XLA's. Returns its error, and the address of its arguments."""
+        structure = self.ffi[f"{function}_Args"]
+        args = self.variable(ctypes.sizeof(structure))
+        for name, value in (fields | {"struct_size": ctypes.sizeof(structure)}).items():
+            field = getattr(structure, name)
+            self.put(args, field.offset, value, f"i{8 * field.size}")
+        target = self.get(api, self.ffi.offset("Api", function), "ptr")
+        return self.emit(f"call i64 {target}(i64 {args})"), args
+
+    def leave_if(self, flag: str, result: object) -> None:
+        leave, stay = self.label(), self.label()
+        self.lines.append(
+            f"br i1 {flag}, label %{leave}, label %{stay}\n{leave}:\nret i64 {result}"
+        )
+        self.begin(stay)
+
+
+def handlers(ffi: Interface, type_id: int, tickets: int, describe: int) -> str:
+    """The module with `execute` and `forget`. The arguments are addresses in this process."""
+    unit = Unit(Target(1, 0, 1, 0, 0))
+    forget = _Writer(unit, ffi)
+    forget.put("%entry.at", Entry.unused.offset, 1)
+    functions = [
+        forget.text("define void @forget(i64 %entry.at)", "ret void"),
+        _work(_Writer(unit, ffi)),
+        _execute(_Writer(unit, ffi), type_id, tickets, describe),
+    ]
+    return "\n".join([*unit.parts, *functions])
+
+
+def _work(w: _Writer) -> str:
+    """One thread's task. The last to end tells XLA, after which the job's memory may be gone."""
+    job = {name: w.get("%job", getattr(Job, name).offset) for name, _ in Job._fields_[:6]}
+    entry = {
+        name: w.get(job["entry"], getattr(Entry, name).offset) for name, _ in Entry._fields_[:3]
+    }
+    share = w.op("mul", w.add_atomically("%job", Job.begun.offset, 1), entry["scratch_bytes"])
+    scratch, stop = w.pointer(job["scratch"], share), w.pointer(job["ticket"], Ticket.stop.offset)
+
+    def take_group() -> str:
+        group = w.add_atomically("%job", Job.next.offset, 1)
+        stopped = w.emit(f"load atomic i64, ptr {stop} monotonic, align 8")
+        is_left, may_go = w.op("icmp slt", group, entry["groups"]), w.op("icmp eq", stopped, 0)
+        is_wanted = w.emit(f"and i1 {is_left}, {may_go}")
+
+        def solve() -> None:
+            args = f"ptr {w.pointer(job['pointers'])}, ptr {scratch}, i64 {group}, ptr {stop}"
+            w.lines.append(f"call void {w.pointer(entry['solve'])}({args})")
+            is_watched = w.op("icmp ne", w.get(job["ticket"], Ticket.groups.offset), 0)
+            w.when(is_watched, lambda: w.add_atomically(job["ticket"], Ticket.finished.offset, 1))
+
+        w.when(is_wanted, solve)
+        return is_wanted
+
+    w.repeat(take_group)
+    is_last = w.op("icmp eq", w.add_atomically("%job", Job.running.offset, -1), 1)
+    is_awaited = w.emit(f"and i1 {is_last}, {w.op('icmp ne', job['future'], 0)}")
+    w.when(is_awaited, lambda: w.ask(job["api"], "Future_SetAvailable", future=job["future"]))
+    return w.text("define void @work(i64 %job)", "ret void")
+
+
+def _execute(w: _Writer, type_id: int, tickets: int, describe: int) -> str:
+    ffi = w.ffi
+
+    def frame(*fields: str) -> str:
+        return w.get("%frame", ffi.offset("CallFrame", *fields))
+
+    def data(buffers: str, k: object) -> str:
+        return w.get(w.get(buffers, w.op("mul", k, 8)), ffi.offset("Buffer", "data"))
+
+    # XLA asks with an extension which version of the interface this is for. Python answers that.
+    is_question = w.op("icmp ne", frame("extension_start"), 0)
+    w.when(is_question, lambda: w.emit(f"call i64 {w.pointer(describe)}(i64 %frame)"))
+    w.leave_if(is_question, 0)
+    api, context, stage = frame("api"), frame("ctx"), ffi.constants["ExecutionStage_INSTANTIATE"]
+    error, found = w.ask(api, "State_Get", ctx=context, stage=stage, type_id=type_id)
+    w.leave_if(w.op("icmp ne", error, 0), error)
+    entry = w.get(found, ffi.offset("State_Get_Args", "state"))
+
+    args, results = frame("args", "args"), frame("rets", "rets")
+    inputs, outputs = (w.op("sub", frame(side, "size"), 1) for side in ("args", "rets"))
+    job = data(results, outputs)
+    pointers = w.op("add", job, ctypes.sizeof(Job))
+    after = w.op("add", pointers, w.op("mul", inputs, 8))
+
+    def list_buffers(buffers: str, first: int, count: str, to: str) -> None:
+        def one(k: Value, _: list[Value]) -> list[Value]:
+            w.put(to, w.op("mul", k.text, 8), data(buffers, w.op("add", k.text, first)))
+            return []
+
+        w.when(w.op("icmp sgt", count, 0), lambda: w.count(0, count, 1, one))
+
+    list_buffers(args, 1, inputs, pointers)
+    list_buffers(results, 0, outputs, after)
+    end = w.op("add", after, w.op("mul", outputs, 8))
+    number = w.emit(f"zext i32 {w.get(data(args, 0), 0, 'i32')} to i64")
+    ticket = w.op("add", tickets, w.op("mul", w.op("urem", number, TICKETS), ctypes.sizeof(Ticket)))
+    groups = w.get(entry, Entry.groups.offset)
+    w.when(w.op("icmp ne", number, 0), lambda: w.put(ticket, Ticket.groups.offset, groups))
+
+    # A program that XLA runs with no pool of threads answers with an error, and gets one thread.
+    pool, most = w.variable(), w.get(entry, Entry.threads.offset)
+
+    def count_pool() -> None:
+        error, _ = w.ask(api, "ThreadPool_NumThreads", ctx=context, num_threads=pool)
+        w.when(w.op("icmp ne", error, 0), lambda: w.ask(api, "Error_Destroy", error=error))
+
+    w.when(w.op("icmp sgt", most, 1), count_pool)
+    threads = w.least(most, w.get(pool))
+    is_shared = w.op("icmp sgt", threads, 1)
+    scratch = w.op("and", w.op("add", end, ALIGNMENT - 1), -ALIGNMENT)
+    fields = dict(entry=entry, api=api, ticket=ticket, pointers=pointers, scratch=scratch)
+    for name, value in (fields | dict(future=0, begun=0, running=1, next=0)).items():
+        w.put(job, getattr(Job, name).offset, value)
+
+    def share_out() -> None:
+        _, made = w.ask(api, "Future_Create")
+        future = w.get(made, ffi.offset("Future_Create_Args", "future"))
+        w.put("%frame", ffi.offset("CallFrame", "future"), future)
+        w.put(job, Job.future.offset, future)
+        w.put(job, Job.running.offset, threads)
+
+        def schedule(*_: object) -> list[Value]:
+            task = "ptrtoint (ptr @work to i64)"
+            error, _ = w.ask(api, "ThreadPool_Schedule", ctx=context, task=task, data=job)
+            w.when(w.op("icmp ne", error, 0), lambda: w.add_atomically(job, Job.running.offset, -1))
+            return []
+
+        w.count(1, threads, 1, schedule)
+
+    w.when(is_shared, share_out)
+    w.lines.append(f"call void @work(i64 {job})")
+    return w.text("define i64 @execute(i64 %frame)", "ret i64 0")

@@ -1,0 +1,111 @@
+"""A function of one problem, translated, and its code for a batch of problems."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from conicjax.kernel import rules  # noqa: F401, which registers them
+from conicjax.kernel.analysis import needed, varying
+from conicjax.kernel.codegen.code import INDEX, Code, Value, literal
+from conicjax.kernel.codegen.instructions import convert, operate
+from conicjax.kernel.codegen.memory import Buffer, Index
+from conicjax.kernel.codegen.schedule import Schedule, domain
+from conicjax.kernel.codegen.scopes import Emitter
+from conicjax.kernel.graph import INT, Axis, Graph, Node, Window, identity
+from conicjax.kernel.translate import DTYPES, Pair, checked_type, parts_of, translate
+
+
+class Level(NamedTuple):
+    """An axis of a batch, and for each argument whether it has that axis in front."""
+
+    size: int
+    mapped: tuple[bool, ...]
+
+
+def _parts(kind: Any) -> tuple[tuple[int, ...], list[Window]]:
+    """The real array that a buffer holds, and the window of each part in it."""
+    shape, dtype = checked_type(kind)
+    whole = identity(len(shape))
+    if dtype.kind == "c":
+        return (*shape, 2), [(*whole, Axis(0)), (*whole, Axis(1))]
+    return (*shape, 1), [(*whole, Axis(0))]
+
+
+class Program:
+    """With `numbered`, the jaxpr's last input is no buffer, but the place along the last level."""
+
+    def __init__(self, jaxpr: Any, numbered: bool) -> None:
+        graph, self.types = Graph(), [y.aval for y in jaxpr.outvars]
+        self.root, self.writes = graph.root, []
+        kinds = [x.aval for x in jaxpr.invars[: len(jaxpr.invars) - numbered]]
+        inputs = [self._argument(graph, k, kind) for k, kind in enumerate(kinds)]
+        self.number = graph.new("argument", (), (), INT, None)
+        for k, y in enumerate(translate(graph, jaxpr, inputs + [self.number] * numbered)):
+            shape, windows = _parts(self.types[k])
+            output = graph.new("output", (), shape, DTYPES[y.dtype], k)
+            for part, window in zip(parts_of([y]), windows, strict=True):
+                self.writes += [graph.update(output, part, window)] * bool(part.size)
+        self.nodes = needed(graph, self.writes)
+        self.buffers = [x for x in self.nodes if x.op in ("argument", "output") and x.shape]
+
+    @staticmethod
+    def _argument(graph: Graph, k: int, kind: Any) -> Node | Pair:
+        shape, windows = _parts(kind)
+        buffer = graph.new("argument", (), shape, DTYPES[kind.dtype], k)
+        parts = [graph.view(buffer, kind.shape, window) for window in windows]
+        return Pair(*parts) if len(parts) == 2 else parts[0]
+
+    @property
+    def used(self) -> list[int]:
+        """The arguments that it reads."""
+        return [x.param for x in self.buffers if x.op == "argument"]
+
+    @property
+    def float_bytes(self) -> int:
+        """Of its widest arrays of floats."""
+        return max(
+            (x.dtype.itemsize for x in self.nodes if x.shape and x.dtype.kind == "f"), default=4
+        )
+
+    @property
+    def largest_array(self) -> int:
+        return max((x.size for x in self.nodes if x.op not in ("view", "constant")), default=0)
+
+    @property
+    def longest_nest(self) -> int:
+        return max((math.prod(domain(x)) for x in self.nodes if x.op == "reduce"), default=0)
+
+    def emit(
+        self,
+        code: Code,
+        levels: Sequence[Level],
+        rows: Value,
+        pointers: Sequence[str],
+        memory: str,
+        goes_on: Callable[[], Value] | None = None,
+    ) -> int:
+        """Solve the problem that `rows` numbers in each lane. Returns the bytes of scratch memory.
+
+        There is a pointer for each argument that is used, and then for each result.
+        """
+        places, rest = [], rows
+        for level in reversed(levels[1:]):
+            places.insert(0, operate(code, "rem", rest, literal(level.size, INDEX)))
+            rest = operate(code, "div", rest, literal(level.size, INDEX))
+        places = [rest, *places]
+        homes, used = {}, self.used
+        for x in self.buffers:
+            terms, stride = [], x.size
+            for place, level in zip(reversed(places), reversed(levels), strict=False):
+                if x.op == "output" or level.mapped[x.param]:
+                    terms.append((place, stride))
+                    stride *= level.size
+            pointer = pointers[used.index(x.param) if x.op == "argument" else len(used) + x.param]
+            homes[x] = Buffer(pointer, x.dtype, start=Index(0, tuple(terms)))
+        own = [self.number, *(x for x, home in homes.items() if home.start.terms)]
+        differing = varying(self.nodes, own) if rows.lanes > 1 else set()
+        emitter = Emitter(code, Schedule(self.nodes, self.writes, differing), memory, goes_on)
+        emitter.elements.homes |= homes
+        emitter.elements.scalars[self.number] = convert(code, places[-1], INT)
+        emitter.run(self.root)
+        return emitter.scratch.size
