@@ -27,7 +27,13 @@ def sinpi(x):
 
 
 def cospi(x):
-    return sinpi(0.5 - np.fmod(abs(x), 2))
+    return sinpi(0.5 - np.fmod(abs(x), 2)) + 0
+
+
+def digamma(x):
+    """SciPy's loses digits beside the negative poles."""
+    reflected = special.digamma(1 - x) - PI * cospi(x.astype(LONG)) / sinpi(x.astype(LONG))
+    return np.where((x < 0) & (x != np.floor(x)), reflected, special.digamma(x))
 
 
 # The exact function, and the error that is allowed in ulps.
@@ -71,7 +77,7 @@ SPECIAL = {
     "erfc": (special.erfc, 1e-3),
     "erf_inv": (special.erfinv, 0),
     "lgamma": (special.gammaln, 10),
-    "digamma": (special.digamma, 10),
+    "digamma": (digamma, 10),
     "bessel_i0e": (special.i0e, 0),
     "bessel_i1e": (special.i1e, 0),
 }
@@ -143,7 +149,7 @@ def test_any_floats(dtype, data):
 def test_special_functions_match_scipy(dtype, name):
     x, _, found = samples(dtype)
     function, floor = SPECIAL[name]
-    keep = (abs(x) > 1e-30) & (abs(x) < 1e30) & ((x > -1e-30) | (name != "digamma") | (x < -0.01))
+    keep = (abs(x) > 1e-30) & (abs(x) < 1e30)
     expected, error = function(x[keep].astype(float)).astype(dtype), 16 * np.finfo(dtype).eps
     np.testing.assert_allclose(found[name][keep], expected, rtol=error, atol=error * floor)
 

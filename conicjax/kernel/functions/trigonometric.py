@@ -63,7 +63,7 @@ def _far_sine(x: Array, quarters: Array) -> Array:
     first = lax.div(lax.max(exponent - (1023 + 54), np.int32(0)), np.int32(48))
     x = x * two_to(-48 * wide(first))
     digits = np.array(TWO_OVER_PI)
-    high, low = np.float64(0), np.float64(0)
+    high = low = lax.full_like(x, 0)
     for j in range(5):
         digit = lax.dynamic_index_in_dim(digits, first + j, keepdims=False)
         for part in two_product(x, digit * 2.0 ** (-48 * (j + 1))):
