@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from conicjax.batch.threads import usable_cores
+from conicjax.kernel import usable_cores
 
 # A run counts only if this share of its problems is solved.
 VALID_SHARE = 0.995

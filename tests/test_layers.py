@@ -11,6 +11,7 @@ PACKAGE = Path(conicjax.__file__).parent
 FILES = {file.relative_to(PACKAGE): file.read_text("utf-8") for file in PACKAGE.rglob("*.py")}
 LAYERS = [
     "jaxtools",
+    "kernel",
     "core",
     "sparse",
     "models",
@@ -42,8 +43,9 @@ def test_no_layer_imports_a_later_one():
             assert set(used) <= set(LAYERS[: LAYERS.index(layer) + 1]), file
 
 
-def test_only_jaxtools_leans_on_the_insides_of_jax():
-    assert {file.parts[0] for file, text in FILES.items() if INSIDES.search(text)} == {"jaxtools"}
+def test_only_jaxtools_and_the_kernel_lean_on_the_insides_of_jax():
+    leaning = {file.parts[0] for file, text in FILES.items() if INSIDES.search(text)}
+    assert leaning == {"jaxtools", "kernel"}
 
 
 def test_no_two_classes_share_a_name():

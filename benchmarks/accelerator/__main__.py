@@ -15,7 +15,7 @@ from benchmarks.accelerator import races, report
 from benchmarks.accelerator.checks import run_checks
 from benchmarks.accelerator.running import Outcome, Runner
 from benchmarks.timing import machine
-from conicjax.batch.threads import usable_cores
+from conicjax.kernel import usable_cores
 
 SIZES, VARIABLES = [4096, 262_144], 10**7
 CPU_SIZES, CPU_VARIABLES = [4096, 16_384], 10**6  # a CPU has no time for the others

@@ -25,6 +25,7 @@ from conicjax.engine.constraints.engine import ConstrainedEngine
 from conicjax.engine.engine import Engine, Summary
 from conicjax.engine.objective import Objective, Outputs
 from conicjax.engine.roots.engine import RootEngine
+from conicjax.engine.route import is_small
 from conicjax.jaxtools.tangents import LeafSelection, UnknownTangent, gate
 from conicjax.methods.newton_raphson import NewtonRaphson
 
@@ -57,6 +58,7 @@ class _Stationary:
         self, parameters: Parameters, moving: LeafSelection, best: Point, solved: Array
     ) -> None:
         objective, box = parameters
+        self.is_small = is_small(objective)
         objective = in_both_modes(objective.replace(looks_beside=False))
         if objective.grad == "differences":
             objective = objective.replace(grad="reverse")
@@ -141,7 +143,7 @@ class _Stationary:
         eps = _rounding(max(engine.setting.eps, engine.layout.eps))
         saddle = isinstance(engine, ConstrainedEngine)
         return linear_solve.LinearSystem(
-            self.x, linearise, eps, guess and precondition, self.solved, saddle
+            self.x, linearise, eps, guess and precondition, self.solved, saddle, self.is_small
         )
 
 
@@ -164,7 +166,7 @@ class _Root(_Stationary):
         if objective.pattern is not None:
             jacobian = objective.fit.sparse_jacobian(lax.stop_gradient(self.x))
         guess = engine.method.given if isinstance(engine.method, NewtonRaphson) else None
-        return -solve_jacobian(times, self.x, b, self.solved, jacobian, guess)
+        return -solve_jacobian(times, self.x, b, self.solved, jacobian, guess, self.is_small)
 
 
 def _refusal(what: str, error: Exception) -> str:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from conicjax.autodiff.linear_solve import LinearMap
+from conicjax.autodiff.linear_solve import COLUMNS, LinearMap
 from conicjax.core.linalg import diagonal, divide, epsilon, matmul, norm
 from conicjax.core.operator import Operator
 from conicjax.core.rows import ROUNDINGS
 from conicjax.engine import jacobians
 from conicjax.engine.roots.objective import solve_by_gmres
+from conicjax.kernel import where_possible
 from conicjax.methods.second_order import MOST_VARIABLES
 from conicjax.sparse.factor import SparseJacobian, SquareInverse
 
@@ -26,6 +27,7 @@ def solve_jacobian(
     wanted: Array,
     sparse: SparseJacobian | None = None,
     guess: Operator | None = None,
+    is_small: bool = False,
 ) -> Array:
     """The least such z, or NaN if a square J is singular. If it is not `wanted`, b must be 0.
 
@@ -44,20 +46,22 @@ def solve_jacobian(
         solves = (functools.partial(_iterate, guess=way) for way in (forward, backward))
         return lax.custom_linear_solve(times, b, *solves)
 
-    matrix, rows = lax.stop_gradient(_equilibrated(times, x, b, wanted))
-    columns = divide(1, _row_sizes(matrix.T), otherwise=1)
-    factors = lu_factor(matrix * columns[None])
-    regular = jnp.all(abs(diagonal(factors[0])) > ROUNDINGS * epsilon(x))
+    def factor(x: Array) -> tuple[tuple[Array, Array], Array, Array]:
+        matrix, rows = _equilibrated(times, x, x, wanted)
+        columns = divide(1, _row_sizes(matrix.T), otherwise=1)
+        return lu_factor(matrix * columns[None]), rows, columns
 
-    def checked(z: Array, b: Array) -> Array:
+    def solve(_: LinearMap, b: Array, transposed: bool = False) -> Array:
+        native = is_small and x.size <= COLUMNS
+        factors, *scales = (where_possible(factor, closes_over_tracers=True) if native else factor)(
+            x
+        )
+        before, after = scales[::-1] if transposed else scales
+        z = after * lu_solve(factors, before * b, trans=int(transposed))
+        regular = jnp.all(abs(diagonal(factors[0])) > ROUNDINGS * epsilon(x))
         return jnp.where(jnp.all(b == 0), 0, jnp.where(regular, z, jnp.nan))
 
-    return lax.custom_linear_solve(
-        times,
-        b,
-        lambda _, b: checked(columns * lu_solve(factors, rows * b), b),
-        lambda _, b: checked(rows * lu_solve(factors, columns * b, trans=1), b),
-    )
+    return lax.custom_linear_solve(times, b, solve, functools.partial(solve, transposed=True))
 
 
 def _equilibrated(times: LinearMap, x: Array, b: Array, wanted: Array) -> tuple[Array, Array]:

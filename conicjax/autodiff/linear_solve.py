@@ -23,6 +23,7 @@ from conicjax.core.linalg import divide, dot, matmul, max_abs, norm, root
 from conicjax.core.triangles import orthonormal
 from conicjax.jaxtools.loops import loop_while
 from conicjax.jaxtools.module import select
+from conicjax.kernel import where_possible
 
 T = TypeVar("T")
 
@@ -41,6 +42,7 @@ class LinearSystem(NamedTuple):
     precondition: LinearMap | None = None
     wanted: Array | bool = True  # if not, the answer is zero, and the lane delays no other
     is_saddle: bool = False  # H is a Lagrangian's, in x and the multipliers
+    is_small: bool = False  # its inverse may be found by a kernel
 
     @property
     def flat(self) -> float:
@@ -102,10 +104,13 @@ def _dense(system: LinearSystem, x: Array) -> tuple[Array, Array, Array]:
     return g, (scaled + scaled.T) / 2 + jnp.diag(scale == 0).astype(x.dtype), scale
 
 
-def _direct(system: LinearSystem, b: Array, push: Array) -> tuple[Array, Array]:
-    """Cholesky's method, or an eigendecomposition where H may be singular or indefinite."""
+def _inverted(system: LinearSystem) -> tuple[Array, Array, Array]:
+    """H⁺, the projector on the null space, and the scales.
+
+    By Cholesky's method, or an eigendecomposition where H may be singular or indefinite.
+    """
     _, matrix, scale = _dense(system, system.x)
-    eye = jnp.eye(b.size, dtype=b.dtype)
+    eye = jnp.eye(system.x.size, dtype=system.x.dtype)
     half = solve_triangular(lax.linalg.cholesky(matrix, symmetrize_input=False), eye, lower=True)
     # The trace of the inverse bounds the smallest eigenvalue, which the pivots do not.
     trace = jnp.sum(half**2)
@@ -118,7 +123,17 @@ def _direct(system: LinearSystem, b: Array, push: Array) -> tuple[Array, Array]:
         return x, *select(needed, (pseudo, null), carry[1:])
 
     start = (system.x, matmul(half.T, half), jnp.zeros_like(eye))
-    _, inverse, null = _twice_if(doubtful, refine, start)
+    return *_twice_if(doubtful, refine, start)[1:], scale
+
+
+def _direct(system: LinearSystem, b: Array, push: Array) -> tuple[Array, Array]:
+    def invert(x: Array) -> tuple[Array, Array, Array]:
+        return _inverted(system._replace(x=x))
+
+    # b stays out of the kernel, so that the columns of a Jacobian share one inverse.
+    if system.is_small and b.size <= COLUMNS:
+        invert = where_possible(invert, closes_over_tracers=True)  # type: ignore[assignment]
+    inverse, null, scale = invert(system.x)
     # Projected twice, this is a null vector even where it is only rounding.
     rest = jnp.where(scale == 0, b, matmul(null, matmul(null, b)))
     length = norm(divide(rest, scale))

@@ -93,9 +93,10 @@ class ProblemBatch(Module):
                 f"{MAX_PROBLEMS:,}. Solve them in parts."
             )
         progress, options = problem.options.progress, problem.options.replace(progress=False)
+        loop = "auto" if options.loop == "host" else options.loop
         return cls(
             objective=objective.replace(arrays=[]),
-            problem=problem._replace(options=options.replace(grad=objective.grad, loop="auto")),
+            problem=problem._replace(options=options.replace(grad=objective.grad, loop=loop)),
             shape=shape,
             size=size,
             counts_problems=progress,

@@ -32,6 +32,11 @@ class ProgressMeter:
         if due:  # under vmap both branches of a cond run
             self.show(int(part), int(finished))
 
+    def show_share(self, share: float) -> None:
+        """From the thread that waits for a kernel."""
+        if (finished := int(share * self._total)) > self._finished.get(0, 0):
+            self.show(0, finished)
+
     def show(self, part: int, finished: int) -> None:
         with self._lock:
             before = sum(self._finished.values())

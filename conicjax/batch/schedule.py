@@ -3,7 +3,7 @@
 from jax import lax
 from jax.sharding import Mesh
 
-from conicjax.batch import threads
+from conicjax.batch import native, threads
 from conicjax.batch.footprint import Footprint, footprint_of
 from conicjax.batch.problem_batch import ProblemBatch
 from conicjax.batch.results import finish, solve_unrolled
@@ -12,9 +12,10 @@ from conicjax.batch.share import Share, solve_in_slices, solve_whole
 from conicjax.core.checks import check_size
 from conicjax.core.sharded_layout import explicit_axes_of
 from conicjax.engine.options import SPREAD, TRANSFORMED, Options, refuse_host_loop
-from conicjax.engine.result import Result, naming
-from conicjax.jaxtools.placement import are_cpus, devices_in_reach, devices_of
+from conicjax.engine.result import Result, naming, ran_on
+from conicjax.jaxtools.placement import are_cpus, devices_if_whole, devices_in_reach, devices_of
 from conicjax.jaxtools.tracing import is_eager, runs_now
+from conicjax.kernel import usable_cores
 
 
 def solve_batch(
@@ -40,27 +41,28 @@ def _solve_in_place(batch: ProblemBatch, footprint: Footprint, lanes: int | None
     devices = devices_of(batch)
     # Code of the user's that runs on the host need not be safe for threads.
     threaded = are_cpus(devices) and len(devices) == 1 and not footprint.calls_host
-    cores = threads.usable_cores() if threaded else 1
+    cores = usable_cores() if threaded else 1
     widths = footprint.widths(batch, devices)
     width, chunk = (lanes or threads.lanes_for_all(cores, batch.size, w) for w in widths)
-    # Outside any transform no derivative is taken, so it does not matter how one would be.
-    if batch.problem.options.differentiate == "unrolled" and not is_eager(batch):
-        return solve_unrolled(batch, chunk, footprint.meter, batch.shape)
-
     # Under a jax.grad with no jit around it, this leaves plain arrays, which threads can take.
     frozen = batch if is_eager(batch) else lax.stop_gradient(batch)
-    now = batch.size and runs_now(frozen)
+    now = bool(batch.size) and runs_now(frozen)
     if lanes is None and threaded and batch.size and footprint.is_faster_in_turn:
         lanes = 1
-    if not now:
-        summaries = [solve_whole(Share.of(frozen, footprint.meter, lanes or width))]
-        return finish(batch, summaries, chunk, batch.shape)
-    # Every thread fills all its lanes, so it runs the loop that one thread would.
-    workers = max(min(cores, batch.size // (lanes or width)), 1)
     try:
+        if native.may_be_kernel(batch, devices_if_whole(batch), is_watched=now):
+            found = native.solve(frozen, lanes or width, now, footprint.meter)
+            if found is not None:
+                return ran_on("kernel", finish(batch, [found], chunk, batch.shape))
+        # Outside any transform no derivative is taken, so it does not matter how one would be.
+        if batch.problem.options.differentiate == "unrolled" and not is_eager(batch):
+            return ran_on("fused", solve_unrolled(batch, chunk, footprint.meter, batch.shape))
+        # Every thread fills all its lanes, so it runs the loop that one thread would.
+        workers = max(min(cores, batch.size // (lanes or width)), 1) if now else 1
         share = Share.of(frozen, footprint.meter, lanes or width, workers)
-        summaries = solve_in_slices(share, footprint.cost.on(devices, share.lanes))
-        return finish(batch, summaries, chunk, batch.shape)
+        cost = footprint.cost.on(devices, share.lanes)
+        summaries = solve_in_slices(share, cost) if now else [solve_whole(share)]
+        return ran_on("fused", finish(batch, summaries, chunk, batch.shape))
     finally:
-        if footprint.meter is not None:
+        if now and footprint.meter is not None:
             footprint.meter.reset()

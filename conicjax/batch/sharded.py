@@ -8,6 +8,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from conicjax.batch import native
 from conicjax.batch.devices import MeshRun
 from conicjax.batch.footprint import Footprint, Widths
 from conicjax.batch.lanes import Carry
@@ -17,10 +18,11 @@ from conicjax.batch.results import finish, solve_unrolled
 from conicjax.batch.share import Share, solve_whole
 from conicjax.core.sharded_layout import mesh_of, with_auto_sharding
 from conicjax.engine.engine import Summary
-from conicjax.engine.result import Result
+from conicjax.engine.result import Result, ran_on
 from conicjax.jaxtools.compiled import Interruptible
 from conicjax.jaxtools.placement import devices_of
 from conicjax.jaxtools.tracing import is_eager
+from conicjax.kernel import NO_TICKET, watched
 from conicjax.solve.slices import in_slices
 
 
@@ -36,15 +38,23 @@ def solve_sharded(
     runs = 1 if mesh is None else mesh.size
     widths = Widths(lanes, lanes) if lanes else footprint.widths(batch, devices, runs)
     placed = {"meter": footprint.meter, "widths": widths, "mesh": mesh}
+    if native.may_be_kernel(batch, None if mesh is None else devices, is_watched=False):
+        if is_eager(batch):
+            program = _eager_stage.program_for(batch, NO_TICKET, stage=_natively, **placed)
+            result = watched(functools.partial(program, batch))
+        else:
+            result = _traced_stage(batch, NO_TICKET, stage=_natively, **placed)
+        if result is not None:
+            return ran_on("kernel", result)
     if not (is_eager(batch) and batch.size):
-        return _traced_stage(batch, None, stage=_whole, **placed)
+        return ran_on("fused", _traced_stage(batch, None, stage=_whole, **placed))
     stage = functools.partial(_eager_stage, batch, **placed)
     carry = in_slices(
         lambda carry, turns: stage(turns, carry, stage=_advance),
         stage(None, stage=_begin),
         footprint.cost.on(devices, widths.solve),
     )
-    return stage(None, carry.summaries, stage=_finish)
+    return ran_on("fused", stage(None, carry.summaries, stage=_finish))
 
 
 def _run_stage(
@@ -66,7 +76,9 @@ def _run_stage(
         return with_auto_sharding(on_share, mesh_of(batch), PartitionSpec())(batch, turns, *own)
     runs = MeshRun(batch=batch, shared=turns, mesh=mesh)
     return (
-        runs.results(on_share, *own) if stage in (_whole, _finish) else runs.stacks(on_share, *own)
+        runs.results(on_share, *own)
+        if stage in (_whole, _natively, _finish)
+        else runs.stacks(on_share, *own)
     )
 
 
@@ -78,6 +90,11 @@ def _whole(share: Share, results: _Results, _: None) -> Result:
     if share.batch.problem.options.differentiate == "unrolled":
         return solve_unrolled(share.batch, results.chunk, share.meter, results.shape)
     return _finish(share, results, None, solve_whole(lax.stop_gradient(share)))
+
+
+def _natively(share: Share, results: _Results, ticket: Array) -> Result | None:
+    found = native.summaries_of(ticket, lax.stop_gradient(share.batch), lanes=share.lanes)
+    return None if found is None else _finish(share, results, None, found)
 
 
 def _begin(share: Share, *_: object) -> Carry:

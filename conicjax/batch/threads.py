@@ -1,6 +1,5 @@
 """Using every core. XLA runs a loop of small steps on one, so host threads each run a share."""
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,13 +17,6 @@ T = TypeVar("T")
 
 # With fewer lanes than this, launching a turn's kernels costs more than running them.
 FEWEST_LANES = 16
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def lanes_for_all(cores: int, size: int, lanes: int) -> int:

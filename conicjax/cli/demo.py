@@ -122,7 +122,7 @@ def run_demo() -> Exit:
     def refit() -> cj.Result:
         return cj.minimize_batch(squares, fit.x, (resamples,), in_axes=(None, 0))
 
-    # Only the first call compiles. Under jax.jit the batch would keep to one core.
+    # Only the first call compiles.
     _, first = _timed(refit)
     refits, run = _timed(refit)
     _show_errors(cj.covariance(squares, fit, (Y,)).standard_error, refits)

@@ -6,7 +6,6 @@ So a new objective compiles only its own derivatives, and one that JAX cannot tr
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,8 +17,9 @@ from conicjax.engine.engine import EngineState
 from conicjax.engine.front import Front
 from conicjax.engine.objective import Evaluation
 from conicjax.engine.options import NO_LIMIT
-from conicjax.jaxtools.compiled import Stages, options_for
+from conicjax.engine.route import MOST_VARIABLES
 from conicjax.jaxtools.loops import loop_in_python
+from conicjax.kernel import Stages
 
 # The next point, where its matrix may be skipped, and the status, steps and evaluations so far.
 _Request = tuple[Array, MatrixSkip | None, Array]
@@ -53,7 +53,7 @@ def run_on_host(
 
     `of_a_fit` are the last fields of an `Oracle`.
     """
-    call = Stages(options_for(sum(leaf.size for leaf in jax.tree.leaves(state.method)), state))
+    call = Stages(front.engine.layout.size <= MOST_VARIABLES)
 
     def evaluate_alone(x: Array, _: Array) -> tuple[Point, Any]:
         return evaluate(x, always).point, np.int32(1)

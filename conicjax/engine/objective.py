@@ -81,6 +81,7 @@ class Objective(Module):
     # In a solve, a slope that is NaN is taken from beside the point, within these (lower, upper).
     looks_beside: bool = static(default=False)
     bounds: Any = None
+    may_be_kernel: bool = static(default=True)  # unless the user asked for XLA
 
     def call(self, x: Array) -> tuple[Outputs, Array | None]:
         """The outputs at x, and the gradient if the user supplies it."""

@@ -121,7 +121,7 @@ def read_options(**given: Any) -> Options:
         differentiate=check_choice(
             "differentiate", options.differentiate, ["implicit", "unrolled"]
         ),
-        loop=check_choice("loop", options.loop, ["auto", "host", "fused"]),
+        loop=check_choice("loop", options.loop, ["auto", "kernel", "fused", "host"]),
         certify=check_flag("certify", options.certify),
         has_aux=check_flag("has_aux", options.has_aux),
         history=check_flag("history", options.history),

@@ -30,6 +30,19 @@ class SolverState(Module):
     cost: float = static()  # of the objective at the start, by which the method chose its storage
 
 
+class _Route:
+    """Which loop ran. All count as equal, so that results of two loops can be stacked."""
+
+    def __init__(self, loop: str | None = None) -> None:
+        self.loop = loop
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Route)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 class Result(Module):
     """A pytree of arrays. `x`, `value`, `grad` and `aux` all belong to the best point found."""
 
@@ -45,6 +58,7 @@ class Result(Module):
     state: SolverState | None  # None for a batch, whose memory must not grow with its states
     violation: Array | None = None  # the largest, if there are constraints
     multipliers: tuple[PyTree, ...] | None = None
+    _route: _Route = static(default=_Route())
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or any(
@@ -54,7 +68,7 @@ class Result(Module):
         return _describe_batch(self) if self.status.ndim else _describe(self)
 
 
-_FIELDS = [field.name for field in dataclasses.fields(Result)]  # type: ignore[arg-type]
+_FIELDS = [field.name for field in dataclasses.fields(Result)][:-1]  # type: ignore[arg-type]
 
 
 class ModelResult(Result):
@@ -70,15 +84,17 @@ class ModelResult(Result):
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         fields = self._with_x(lambda x: conformed(x, self.treedef))
-        return [(jax.tree_util.GetAttrKey(name), v) for name, v in fields.items()], self.treedef
+        children = [(jax.tree_util.GetAttrKey(name), v) for name, v in fields.items()]
+        return children, (self.treedef, self._route)
 
     @classmethod
-    def tree_unflatten(cls, treedef: Any, children: Any) -> "ModelResult":
-        hidden = cls(**dict(zip(_FIELDS, children, strict=True)), treedef=treedef)
+    def tree_unflatten(cls, fixed: Any, children: Any) -> "ModelResult":
+        fields = dict(zip(_FIELDS, children, strict=True))
+        hidden = cls(**fields, treedef=fixed[0], _route=fixed[1])
         return hidden.replace(**hidden._with_x(restored))
 
     def __repr__(self) -> str:
-        plain = Result(**self._with_x(lambda x: conformed(x, self.treedef)))
+        plain = Result(**self._with_x(lambda x: conformed(x, self.treedef)), _route=self._route)
         return repr(naming(_method_of(self), plain))
 
 
@@ -101,6 +117,8 @@ def _describe(result: Result) -> str:
     ]
     if (method := _method_of(result)) is not None:
         rows.append(("method", method))
+    if result._route.loop is not None:
+        rows.append(("loop", result._route.loop))
     width = max(len(name) for name, _ in rows) + 4
     lines = [
         f"  {name}".ljust(width) + textwrap.indent(text, " " * width).lstrip()
@@ -134,6 +152,8 @@ def _describe_batch(result: Result) -> str:
         lines.append(f"  {count:>7,}  {status.name}: {status.message}")
     if (method := _method_of(result)) is not None:
         lines.append(f"  method   {method}")
+    if result._route.loop is not None:
+        lines.append(f"  loop     {result._route.loop}")
     return "\n".join(lines)
 
 
@@ -146,6 +166,11 @@ def naming(method: str | None, result: Result) -> Result:
     two methods from being stacked."""
     vars(result)["_method"] = method
     return result
+
+
+def ran_on(loop: str, result: Result) -> Result:
+    """The result, which prints the loop that gave it."""
+    return result.replace(_route=_Route(loop))
 
 
 def make_result(engine: Engine, summary: Summary, state: SolverState | None = None) -> Result:
@@ -172,5 +197,7 @@ def make_result(engine: Engine, summary: Summary, state: SolverState | None = No
         multipliers=getattr(summary.outputs, "multipliers", None),
     )
     if has_passives(result.x):
-        return ModelResult.tree_unflatten(layout.treedef, vars(result).values())
+        return ModelResult.tree_unflatten(
+            (layout.treedef, _Route()), [vars(result)[name] for name in _FIELDS]
+        )
     return result

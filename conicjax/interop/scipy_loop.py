@@ -25,9 +25,10 @@ from conicjax.engine.host_loop import run_on_host
 from conicjax.engine.loop import Recipe
 from conicjax.engine.objective import Evaluation, Outputs, Signature
 from conicjax.engine.options import Options
+from conicjax.engine.route import MOST_VARIABLES
 from conicjax.interop.scipy_constraints import NumpyRows
-from conicjax.jaxtools.compiled import Stages, options_for
 from conicjax.jaxtools.tracing import setting
+from conicjax.kernel import Stages
 
 Context = Callable[[], contextlib.AbstractContextManager[None]]
 
@@ -114,7 +115,7 @@ class NumpySolve:
                 layout=layout,
                 signature=Signature.of(outputs(np.zeros(()))),
             )
-            call = Stages(options_for(layout.size, ()))
+            call = Stages(layout.size <= MOST_VARIABLES)
             front, state = call(Recipe.front, recipe), call(Recipe.start, recipe, self._x0)
             state = run_on_host(front, state, evaluate, observer=observe)
             learned = jax.device_get((prepare(self._method, layout, bounded), state.method))
@@ -158,5 +159,7 @@ class LearnedCurvature(NamedTuple):
         """The learned inverse Hessian times a matrix, or None if the method keeps none."""
         with _on_host():
             method = trace_functions(self.method, Layout.of(self.state.point.x))
-            product = Stages()(_multiply, method, self.state, np.asarray(columns, np.float64))
+            product = Stages(as_kernels=False)(
+                _multiply, method, self.state, np.asarray(columns, np.float64)
+            )
         return None if product is None else np.array(product)

@@ -11,54 +11,17 @@ import jax
 import numpy as np
 
 from conicjax.jaxtools.module import Module, static
-from conicjax.jaxtools.placement import are_cpus, devices_of, tracing_for
+from conicjax.jaxtools.placement import devices_of, tracing_for
 from conicjax.jaxtools.tracing import setting
 
 R = TypeVar("R")
 
-# XLA maps memory two or three times for each kernel, and crashes at Linux's limit of 65,530 maps.
-# A whole solve has about 200 kernels. In the host loop it has some 15 stages of 30.
-MAX_KEPT, MAX_KEPT_STAGES = 40, 300
-# A program that repeats no more operations than this waits for Python, not for its arithmetic.
-LITTLE_WORK = 10_000
-# LLVM then skips its optimisations, and XLA fuses nothing, so that equal operations share a kernel.
-# That halves the wait. XLA ignores the name of a pass that it does not have.
-_UNOPTIMISED = (
-    ("xla_backend_optimization_level", 0),
-    ("xla_disable_hlo_passes", "fusion,small-while-loop-hoisting"),
-)
-
-CompilerOptions = tuple[tuple[str, Any], ...]
+# XLA maps memory two or three times for each fusion, and crashes at Linux's limit of 65,530 maps.
+# A whole solve has about 200 of them, unless it is a kernel.
+MAX_KEPT = 40
 
 
-def options_for(work: float, inputs: object) -> CompilerOptions:
-    """How to compile a program that does this work again and again, on these arrays."""
-    return _UNOPTIMISED if work <= LITTLE_WORK and are_cpus(devices_of(inputs)) else ()
-
-
-class Stages:
-    """Calls functions under `jit`. The programs that were used last are kept, for any instance.
-
-    One instance serves one solve, in which the arguments of a stage keep their shapes.
-    """
-
-    def __init__(self, options: CompilerOptions = ()) -> None:
-        self._options = options
-        self._found: dict[Callable[..., Any], Callable[..., Any]] = {}
-
-    def __call__(self, stage: Callable[..., R], *args: object) -> R:
-        if stage not in self._found:
-            leaves, tree = jax.tree.flatten(args)
-            self._found[stage] = _jitted(stage, (tree, *map(np.shape, leaves)), self._options)
-        return self._found[stage](*args)
-
-
-@functools.lru_cache(MAX_KEPT_STAGES)
-def _jitted(stage: Callable[..., R], _: Hashable, options: CompilerOptions) -> Callable[..., R]:
-    return jax.jit(_anew(stage), compiler_options=dict(options))
-
-
-def _anew(function: Callable[..., R], **keywords: Any) -> Callable[..., R]:
+def anew(function: Callable[..., R], **keywords: Any) -> Callable[..., R]:
     """A copy to compile. JAX keeps a program for as long as its function lives."""
     bound = functools.partial(function, **keywords)
     return functools.update_wrapper(bound, function)  # whose name profiles show
@@ -83,21 +46,19 @@ class Interruptible(Generic[R]):
         # JAX traces this again after a change of its settings, and after `jax.clear_caches`.
         self._programs = jax.jit(lambda: _Programs(kept=_Shelf()))
 
-    def program_for(
-        self, *args: object, compiler: CompilerOptions = (), **keywords: Any
-    ) -> Callable[..., R]:
+    def program_for(self, *args: object, **keywords: Any) -> Callable[..., R]:
         """The program for such arguments. One that Ctrl-C left goes on, and serves a later call."""
         leaves, tree = jax.tree.flatten(args)
-        key = (tree, *map(_type_of, leaves), compiler, *keywords.items())
+        key = (tree, *map(_type_of, leaves), *keywords.items())
         kept = self._programs.eval_shape().kept
         with kept.lock:
             if (program := kept.get(key)) is not None:
                 kept.move_to_end(key)
         if program is None:
-            bound = _anew(self._function, **keywords)
-            staged = jax.jit(bound, compiler_options=dict(compiler), **self._options)
+            bound = anew(self._function, **keywords)
+            staged = jax.jit(bound, **self._options)
             with tracing_for(devices_of(args)):
-                program = _in_background(staged.lower(*args).compile)
+                program = in_background(staged.lower(*args).compile)
             with kept.lock:
                 kept[key] = program
                 if len(kept) > MAX_KEPT:
@@ -119,7 +80,7 @@ def _type_of(leaf: Any) -> Hashable:
     return kind.shape, kind.dtype, kind.weak_type, None
 
 
-def _in_background(work: Callable[[], R]) -> Future[R]:
+def in_background(work: Callable[[], R]) -> Future[R]:
     """The thread is a daemon, unlike an executor's, so that Python can exit without it."""
     future: Future[R] = Future()
     x64 = bool(setting("enable_x64"))
@@ -131,5 +92,5 @@ def _in_background(work: Callable[[], R]) -> Future[R]:
         except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name="compiling for conicjax", daemon=True).start()
+    threading.Thread(target=run, name="working for conicjax", daemon=True).start()
     return future

@@ -88,6 +88,16 @@ def is_spread(tree: object) -> bool:
     return not all(mesh.empty for mesh in meshes) or len(devices_of(arrays)) > 1
 
 
+def devices_if_whole(tree: object) -> Devices | None:
+    """`devices_of`, or None if an array may lie on several. Inside a `shard_map` none does."""
+    mesh = jax.sharding.get_abstract_mesh()
+    is_manual = mesh.are_all_axes_manual and not mesh.empty
+    traced = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if is_traced(x))
+    if not is_manual and (is_spread(tree) or not all(mesh.empty for mesh in traced)):
+        return None
+    return devices_of(tree)
+
+
 def uploaded(tree: Any, least: int = 1) -> Any:
     """The tree with NumPy's arrays of at least this size on the device, for many calls to share."""
 

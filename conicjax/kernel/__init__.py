@@ -1,6 +1,26 @@
 """A compiler from a jaxpr to one native function, with a problem in each SIMD lane."""
 
-from conicjax.kernel.call import compiled
+from conicjax.kernel.call import (
+    NO_TICKET,
+    check_devices,
+    check_primitives,
+    check_sizes,
+    compiled,
+    where_possible,
+)
 from conicjax.kernel.native import Unsupported
+from conicjax.kernel.stages import Stages
+from conicjax.kernel.threads import usable_cores, watched
 
-__all__ = ["Unsupported", "compiled"]
+__all__ = [
+    "NO_TICKET",
+    "Stages",
+    "Unsupported",
+    "check_devices",
+    "check_primitives",
+    "check_sizes",
+    "compiled",
+    "usable_cores",
+    "watched",
+    "where_possible",
+]

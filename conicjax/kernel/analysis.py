@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from conicjax.kernel.graph import Graph, Node
 
 
-def needed(graph: Graph, outputs: Sequence[Node]) -> list[Node]:
+def needed(graph: Graph, outputs: Sequence[Node], fuse: bool = True) -> list[Node]:
     """The nodes that the outputs depend on, in order, with products fused into their sums."""
     loops = {node.param: node for node in graph.nodes if node.op == "loop"}
     reads: collections.Counter[Node] = collections.Counter()
@@ -27,7 +27,7 @@ def needed(graph: Graph, outputs: Sequence[Node]) -> list[Node]:
         else:
             pending += node.operands
     for node in graph.nodes:
-        if node in reads:
+        if fuse and node in reads:
             _fuse_product(node, reads)
     return [node for node in graph.nodes if node in reads]
 

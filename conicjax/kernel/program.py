@@ -1,6 +1,6 @@
 """A function of one problem, translated, and its code for a batch of problems."""
 
-import math
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from conicjax.kernel.analysis import needed, varying
 from conicjax.kernel.codegen.code import INDEX, Code, Value, literal
 from conicjax.kernel.codegen.instructions import convert, operate
 from conicjax.kernel.codegen.memory import Buffer, Index
-from conicjax.kernel.codegen.schedule import Schedule, domain
+from conicjax.kernel.codegen.schedule import Schedule
 from conicjax.kernel.codegen.scopes import Emitter
 from conicjax.kernel.graph import INT, Axis, Graph, Node, Window, identity
 from conicjax.kernel.translate import DTYPES, Pair, checked_type, parts_of, translate
@@ -34,19 +34,31 @@ def _parts(kind: Any) -> tuple[tuple[int, ...], list[Window]]:
 class Program:
     """With `numbered`, the jaxpr's last input is no buffer, but the place along the last level."""
 
-    def __init__(self, jaxpr: Any, numbered: bool) -> None:
+    def __init__(self, jaxpr: Any, numbered: bool = False) -> None:
         graph, self.types = Graph(), [y.aval for y in jaxpr.outvars]
-        self.root, self.writes = graph.root, []
         kinds = [x.aval for x in jaxpr.invars[: len(jaxpr.invars) - numbered]]
         inputs = [self._argument(graph, k, kind) for k, kind in enumerate(kinds)]
-        self.number = graph.new("argument", (), (), INT, None)
-        for k, y in enumerate(translate(graph, jaxpr, inputs + [self.number] * numbered)):
-            shape, windows = _parts(self.types[k])
-            output = graph.new("output", (), shape, DTYPES[y.dtype], k)
-            for part, window in zip(parts_of([y]), windows, strict=True):
-                self.writes += [graph.update(output, part, window)] * bool(part.size)
-        self.nodes = needed(graph, self.writes)
-        self.buffers = [x for x in self.nodes if x.op in ("argument", "output") and x.shape]
+        self.graph, self.number = graph, graph.new("argument", (), (), INT, None)
+        self.writes: list[list[Node]] = []  # for each result
+        for y in translate(graph, jaxpr, inputs + [self.number] * numbered):
+            shape, windows = _parts(y)
+            output = graph.new("output", (), shape, DTYPES[y.dtype], None)
+            pairs = zip(parts_of([y]), windows, strict=True)
+            self.writes.append([graph.update(output, x, window) for x, window in pairs if x.size])
+        self.nodes = needed(graph, self._all_writes)
+
+    def giving(self, wanted: Sequence[int]) -> "Program":
+        """The same, with only these results."""
+        if len(wanted) == len(self.types):
+            return self
+        part = copy.copy(self)
+        part.types, part.writes = [self.types[k] for k in wanted], [self.writes[k] for k in wanted]
+        part.nodes = needed(self.graph, part._all_writes, fuse=False)
+        return part
+
+    @property
+    def _all_writes(self) -> list[Node]:
+        return [write for writes in self.writes for write in writes]
 
     @staticmethod
     def _argument(graph: Graph, k: int, kind: Any) -> Node | Pair:
@@ -56,9 +68,13 @@ class Program:
         return Pair(*parts) if len(parts) == 2 else parts[0]
 
     @property
+    def _arguments(self) -> list[Node]:
+        return [x for x in self.nodes if x.op == "argument" and x is not self.number]
+
+    @property
     def used(self) -> list[int]:
         """The arguments that it reads."""
-        return [x.param for x in self.buffers if x.op == "argument"]
+        return [x.param for x in self._arguments]
 
     @property
     def float_bytes(self) -> int:
@@ -69,11 +85,9 @@ class Program:
 
     @property
     def largest_array(self) -> int:
-        return max((x.size for x in self.nodes if x.op not in ("view", "constant")), default=0)
-
-    @property
-    def longest_nest(self) -> int:
-        return max((math.prod(domain(x)) for x in self.nodes if x.op == "reduce"), default=0)
+        """Of those that it makes. It may read a small part of a large argument."""
+        made = (x for x in self.nodes if x.op not in ("view", "constant", "argument"))
+        return max((x.size for x in made), default=0)
 
     def emit(
         self,
@@ -93,19 +107,20 @@ class Program:
             places.insert(0, operate(code, "rem", rest, literal(level.size, INDEX)))
             rest = operate(code, "div", rest, literal(level.size, INDEX))
         places = [rest, *places]
-        homes, used = {}, self.used
-        for x in self.buffers:
+        homes, results = {}, [writes[0].operands[0] if writes else None for writes in self.writes]
+        for x, pointer in zip([*self._arguments, *results], pointers, strict=True):
+            if x is None:
+                continue
             terms, stride = [], x.size
             for place, level in zip(reversed(places), reversed(levels), strict=False):
                 if x.op == "output" or level.mapped[x.param]:
                     terms.append((place, stride))
                     stride *= level.size
-            pointer = pointers[used.index(x.param) if x.op == "argument" else len(used) + x.param]
             homes[x] = Buffer(pointer, x.dtype, start=Index(0, tuple(terms)))
         own = [self.number, *(x for x, home in homes.items() if home.start.terms)]
         differing = varying(self.nodes, own) if rows.lanes > 1 else set()
-        emitter = Emitter(code, Schedule(self.nodes, self.writes, differing), memory, goes_on)
+        emitter = Emitter(code, Schedule(self.nodes, self._all_writes, differing), memory, goes_on)
         emitter.elements.homes |= homes
         emitter.elements.scalars[self.number] = convert(code, places[-1], INT)
-        emitter.run(self.root)
+        emitter.run(self.graph.root)
         return emitter.scratch.size

@@ -9,7 +9,6 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import os
 import struct
 import threading
 import weakref
@@ -28,13 +27,6 @@ from conicjax.kernel.handler import TICKETS, Entry, Ticket, handlers
 TARGET = "conicjax_kernel_1"
 _HEADER = struct.Struct("<3q")
 _Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def packed(kernel: Kernel, threads: int) -> bytes:

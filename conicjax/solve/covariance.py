@@ -17,15 +17,17 @@ from conicjax.core.layout import Layout, PyTree
 from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, root
 from conicjax.core.method import DENSE_LIMIT
 from conicjax.core.passive import blanked, with_passives
-from conicjax.core.triangles import norms, solve_lower
+from conicjax.core.triangles import LOOPED_UP_TO, norms, solve_lower
 from conicjax.engine.jacobians import jacobian_factor, over_units
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import Options
 from conicjax.engine.result import Result
+from conicjax.engine.route import is_small
 from conicjax.engine.squares import Residuals, SumOfSquares
 from conicjax.inputs.call import read_inputs
 from conicjax.inputs.sparsity import check_pattern
 from conicjax.jaxtools.module import where
+from conicjax.kernel import where_possible
 from conicjax.solve.error_table import Covariance
 from conicjax.solve.sharding import call_replicated
 from conicjax.sparse.factor import NormalInverse
@@ -99,13 +101,18 @@ def covariance_at(
             f"{layout.size:,}. A larger sum of squares needs a sparse Jacobian: give its sparsity."
         )
     check_pattern(objective, x)
-    return _covariance(objective, x, success, bounds, absolute=absolute)
+    small = is_small(objective) and layout.size <= LOOPED_UP_TO
+    return _covariance(objective, x, success, bounds, absolute=absolute, small=small)
 
 
-@functools.partial(jax.jit, static_argnames="absolute")
-def _covariance(objective: Objective, x: PyTree, *rest: Any, absolute: bool) -> Covariance:
+@functools.partial(jax.jit, static_argnames=("absolute", "small"))
+def _covariance(
+    objective: Objective, x: PyTree, *rest: Any, absolute: bool, small: bool
+) -> Covariance:
     estimate = functools.partial(_estimate, absolute=absolute)
-    matrix, errors, valid = call_replicated(estimate, objective, x, *rest)
+    matrix, errors, valid = call_replicated(
+        where_possible(estimate) if small else estimate, objective, x, *rest
+    )
     return Covariance(matrix, blanked(errors), valid, x=blanked(x))
 
 

@@ -1,7 +1,6 @@
 """One solve outside any transform: the compiled loop in slices, or the loop in Python."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +16,11 @@ from conicjax.engine.objective import Evaluation, Objective
 from conicjax.engine.observers import View, is_observed, notify
 from conicjax.engine.options import NO_LIMIT
 from conicjax.engine.progress import Bar
-from conicjax.engine.result import Result, SolverState, make_result
-from conicjax.jaxtools.compiled import Interruptible, Stages, options_for
+from conicjax.engine.result import Result, SolverState, make_result, ran_on
+from conicjax.engine.route import MOST_VARIABLES, is_small
+from conicjax.jaxtools.compiled import Interruptible
 from conicjax.jaxtools.placement import devices_of, is_spread, place_of, uploaded
+from conicjax.kernel import Stages, where_possible
 from conicjax.solve.sharding import call_sharded
 from conicjax.solve.slices import TurnCost, in_slices
 
@@ -48,14 +49,16 @@ def _prepare(stage: Any, problem: TracedProblem, start: Any, *rest: Any) -> Engi
     recipe, inputs = problem.recipe(), (problem, start)
     if (place := place_of(inputs)) is not None and not is_spread(inputs):
         start = jax.device_put(start, place)
-    return Stages(options_for(recipe.layout.size, inputs))(stage, recipe, start, *rest)
+    return Stages(is_small(problem.objective))(stage, recipe, start, *rest)
 
 
 def advance(problem: TracedProblem, state: EngineState, until: Until) -> Result:
     """The result of going on from a state, which is used up."""
     options = problem.options
     # A callback is Python code. From the host it compiles nothing, and its errors arrive unchanged.
-    needs_host = options.callback is not None and not is_spread((problem, state))
+    # A small solve that shows its progress runs there too, since its stages can be kernels.
+    talks = options.callback is not None or (options.progress and is_small(problem.objective))
+    needs_host = talks and not is_spread((problem, state))
     on_host = options.loop == "host" or (options.loop == "auto" and needs_host)
     problem = problem.replace(objective=uploaded(problem.objective, least=WORTH_UPLOADING))
     return (_run_on_host if on_host else _run_in_slices)(problem, state, until)
@@ -82,21 +85,27 @@ def _run_in_slices(problem: TracedProblem, state: EngineState, until: Until) -> 
     cost = TurnCost.of(problem.objective, problem.suited_method(), state.method)
     if is_observed(problem.options):
         cost = cost._replace(is_known=False)
-    opaque = problem.objective.has_while_loop or problem.objective.cost == math.inf
-    compiler = options_for(math.inf if opaque else cost.operations, (problem, state))
 
     def one_slice(last: Any, turns: Any) -> tuple[Any, Array]:
         start = state if last is None else last[0].engine
-        return _slice(problem, start, until, turns, compiler=compiler)
+        return _slice(problem, start, until, turns)
 
     whole, result = in_slices(one_slice, None, cost.on(devices_of((problem, state))))
-    return result.replace(state=whole)
+    return ran_on("fused", result.replace(state=whole))
 
 
 def evaluate(
-    objective: Objective, x: Array, skip: MatrixSkip | None, *, needs: MatrixKind | None
+    objective: Objective,
+    x: Array,
+    skip: MatrixSkip | None,
+    *,
+    needs: MatrixKind | None,
+    small: bool,
 ) -> Evaluation:
-    return objective.evaluate(x, needs, skip)
+    def at(objective: Objective, x: Array, skip: MatrixSkip | None) -> Evaluation:
+        return objective.evaluate(x, needs, skip)
+
+    return (where_possible(at) if small else at)(objective, x, skip)
 
 
 def multiply(objective: Objective, x: Array, v: Array, *weights: Any) -> Array | None:
@@ -114,14 +123,13 @@ _evaluate = Interruptible(evaluate)
 
 def _run_on_host(problem: TracedProblem, state: EngineState, until: Until) -> Result:
     options, recipe, objective = problem.options, problem.recipe(), uploaded(problem.objective)
-    call = Stages(options_for(recipe.layout.size, state))
+    call = Stages(recipe.layout.size <= MOST_VARIABLES)
     front, bar = call(Recipe.front, recipe), Bar()
-    work = math.inf if objective.has_while_loop else objective.cost
-    compiler, needs = options_for(work, state), front.engine.method.needs
+    needs, small = front.engine.method.needs, is_small(objective)
     has_product = options.certify and _has_product.eval_shape(objective) is not None
 
     def staged(function: Any) -> Any:
-        return functools.partial(Stages(compiler), function, objective)
+        return functools.partial(Stages(small), function, objective)
 
     def observe(state: EngineState, stepped: Any, ended: Any) -> bool:
         if not (stepped or ended):
@@ -133,7 +141,7 @@ def _run_on_host(problem: TracedProblem, state: EngineState, until: Until) -> Re
         state = run_on_host(
             front,
             state,
-            evaluate=functools.partial(_evaluate, objective, needs=needs, compiler=compiler),
+            evaluate=functools.partial(_evaluate, objective, needs=needs, small=small),
             product=staged(multiply) if has_product else None,
             observer=observe if is_observed(options) else None,
             until_step=until.step,
@@ -145,7 +153,7 @@ def _run_on_host(problem: TracedProblem, state: EngineState, until: Until) -> Re
         bar.close()
     result, method = call(_result, front, state)
     whole = SolverState(engine=state, method=method, layout=recipe.layout, cost=problem.cost)
-    return result.replace(state=whole)
+    return ran_on("host", result.replace(state=whole))
 
 
 def _result(front: Front, state: EngineState) -> tuple[Result, Any]:

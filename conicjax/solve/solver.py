@@ -21,7 +21,7 @@ from conicjax.engine.engine import EngineState, Summary
 from conicjax.engine.loop import Loop, TracedProblem, build_engine
 from conicjax.engine.objective import Signature
 from conicjax.engine.options import SPREAD, TRANSFORMED, Options, read_options, refuse_host_loop
-from conicjax.engine.result import Result, SolverState, make_result
+from conicjax.engine.result import Result, SolverState, make_result, ran_on
 from conicjax.inputs.bounds import read_bounds
 from conicjax.inputs.call import Inputs, read_args, read_inputs
 from conicjax.inputs.method import read_method
@@ -29,7 +29,7 @@ from conicjax.inputs.pairs import reusable
 from conicjax.inputs.sparsity import check_pattern
 from conicjax.jaxtools.placement import is_spread
 from conicjax.jaxtools.tracing import is_eager
-from conicjax.solve import eager
+from conicjax.solve import eager, native
 from conicjax.solve.eager import Until
 from conicjax.solve.sharding import call_sharded, choose_layout
 
@@ -86,9 +86,9 @@ def minimize(
         history: record every step in `result.history`.
         callback: called with a `Result` after each step. Return True to stop.
         progress: show the step, the value and max|g| on standard error, as a live bar if it can.
-        loop: "fused" compiles the whole solve. Outside any transform, "host" runs the turns from
-            Python, so that a new `fun` compiles only its derivatives. "auto" is "fused", unless
-            such a call has a `callback`.
+        loop: "kernel" compiles the whole solve to one native function, and "fused" leaves it to
+            XLA. Outside any transform, "host" runs the turns from Python, so that a new `fun`
+            compiles only its derivatives. "auto" takes a kernel where one serves.
 
     >>> import conicjax as cj
     >>> result = cj.minimize(lambda x: (x - 3.0) ** 2, 0.0)
@@ -115,7 +115,9 @@ def minimize(
         fun, x0, args, method, options.replace(bounds=bounds, constraints=constraints)
     )
     problem = _traced_problem(inputs)
-    if not _is_eager(problem, inputs.x0):
+    if (found := native.solve(native.whole, problem, inputs.x0)) is not None:
+        result = found
+    elif not _is_eager(problem, inputs.x0):
         result = _minimize(problem, inputs.x0)
     elif is_spread((problem, inputs.x0)):  # only a turn shows the compiler how to shard the state
         result = eager.advance(problem, _init(problem, inputs.x0).engine, Until())
@@ -158,6 +160,8 @@ class Solver:
         """The state after evaluating `fun` at `x0`."""
         inputs = self._inputs(x0, args)
         problem = _traced_problem(inputs)
+        if (found := native.solve(native.begin, problem, inputs.x0)) is not None:
+            return _for_user(found.state, problem, inputs)
         if not _is_eager(problem, inputs.x0) or is_spread((problem, inputs.x0)):
             return _for_user(_init(problem, inputs.x0), problem, inputs)
         result = eager.advance(problem, eager.begin(problem, inputs.x0), Until(evaluation=1))
@@ -167,6 +171,8 @@ class Solver:
         """The state after one accepted move. A finished solve keeps its result."""
         inputs = self._inputs(self._like(state), args)
         problem = _traced_problem(inputs, state)
+        if (found := native.solve(native.go_on, problem, state.engine, np.False_)) is not None:
+            return _carried(_for_user(found.state, problem, inputs), state)
         if not _is_eager(problem, state):
             return _carried(_for_user(_step(problem, state.engine), problem, inputs), state)
         until = Until(step=int(state.engine.summary.num_steps) + 1)
@@ -177,6 +183,8 @@ class Solver:
         """The state at the end of the solve. Limits count from the start of the solve."""
         inputs = self._inputs(self._like(state), args)
         problem = _traced_problem(inputs, state)
+        if (found := native.solve(native.go_on, problem, state.engine, np.True_)) is not None:
+            return _carried(_for_user(found.state, problem, inputs), state)
         if not _is_eager(problem, state):
             return _carried(_for_user(_run(problem, state.engine), problem, inputs), state)
         result = eager.advance(problem, eager.reopen(problem, state.engine, unstop=True), Until())
@@ -237,7 +245,7 @@ def _start(problem: TracedProblem, x0: PyTree) -> tuple[Loop, EngineState]:
 def _minimize(problem: TracedProblem, x0: PyTree) -> Result:
     loop, state = _start(problem, x0)
     state = call_sharded(run_differentiably, loop, state)
-    return make_result(loop.engine, state.summary, loop.wrap(state))
+    return ran_on("fused", make_result(loop.engine, state.summary, loop.wrap(state)))
 
 
 @jax.jit

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from conicjax.jaxtools import compiled
+from conicjax.kernel import stages
 from tests.watching import compilations
 
 pytestmark = pytest.mark.every_jax
@@ -34,8 +35,8 @@ def test_the_programs_used_last_are_kept_and_the_others_freed(monkeypatch):
 def test_a_stage_is_kept_for_each_shape_until_it_is_dropped():
     with compilations() as names:
         for size in (1, 2, 3, 1, 2, 3):
-            compiled.Stages()(double, np.ones(size))
+            stages.Stages()(double, np.ones(size))
     assert len(names) == 3
     held = live_programs()
-    compiled._jitted.cache_clear()
+    stages._jitted.cache_clear()
     assert live_programs() <= held - 3

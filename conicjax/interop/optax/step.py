@@ -22,9 +22,9 @@ from conicjax.engine.engine import Engine, EngineState, is_claimed, is_running
 from conicjax.engine.options import NO_LIMIT, read_options
 from conicjax.engine.review import review
 from conicjax.interop.optax import call
-from conicjax.jaxtools.compiled import Stages
 from conicjax.jaxtools.loops import loop_in_python
 from conicjax.jaxtools.module import Module, select
+from conicjax.kernel import Stages
 
 
 class AsOptaxState(NamedTuple):
@@ -204,7 +204,7 @@ def _go_on(context: UpdateContext, progress: StepProgress, state: EngineState) -
 def _review(
     context: UpdateContext, progress: StepProgress, evaluate: Callable[[Array], Point]
 ) -> StepProgress:
-    stages = Stages()
+    stages = Stages(as_kernels=False)  # they may be traced, and then differentiated
 
     def at(z: Array, _: Array) -> tuple[Point, int]:
         return stages(_weighted, context, z, evaluate(stages(_parameters, context, z))), 1
