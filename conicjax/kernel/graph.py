@@ -205,6 +205,7 @@ class Graph:
         shape = max([x.shape for x in operands], key=len)
         xs = [x.scalar for x in operands]
         dtype = dtype or (BOOL if op in _COMPARISONS else xs[-1].dtype)
+        op = ON_FLAGS[op] if op in ON_FLAGS and dtype == BOOL else op
         node = self._shortcut(op, xs)
         if node is None:
             node = self._pure(op, xs, max([x.shape for x in xs], key=len), dtype, param)

@@ -181,9 +181,13 @@ class Code:
         self.begin(end)
         if otherwise is None:
             return None
-        kind = self.type(otherwise.dtype, otherwise.lanes)
-        both = f"[{otherwise.text}, %{before}], [{result.text}, %{last}]"
-        return otherwise._replace(text=self.emit(f"phi {kind} {both}"))
+        kind, widens = self.type(result.dtype, result.lanes), result.lanes > otherwise.lanes
+        skipped = "zeroinitializer" if widens else otherwise.text
+        text = self.emit(f"phi {kind} [{skipped}, %{before}], [{result.text}, %{last}]")
+        if widens:
+            usual = self.typed(self.splat(otherwise, result.lanes))
+            text = self.emit(f"select i1 {flag}, {kind} {text}, {usual}")
+        return result._replace(text=text)
 
     def repeat(self, body: Callable[[], str]) -> None:
         """Run `body`, and again for as long as the flag that it returns holds."""

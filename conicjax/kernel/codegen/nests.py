@@ -1,7 +1,6 @@
 """The loops of one step: unrolled, vectorised along the data where the lanes are free, and with
 their sums in registers."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from conicjax.kernel.codegen.schedule import Schedule, Step, is_serial
 from conicjax.kernel.graph import Node, neutral, strides
 
 MOST_AT_ONCE = 8  # elements or sums in one pass, which the registers must hold
-# A longer sum is taken in runs of this many passes, so that its error grows as XLA's does.
+# A longer sum is taken in runs of this many terms, and so are the runs' totals, as in XLA.
 RUN = 32
 
 Totals = list[Value]
@@ -142,18 +141,22 @@ class Nest:
         def one_pass(i: Value, totals: Totals) -> Totals:
             return body(stretch.indices(i), totals)
 
-        terms = stretch.passes * stretch.count
-        if terms <= 2 * RUN or not any(task.param[0] == "add" for task in self.sums if totals):
-            return code.count(start, stop, stride, one_pass, totals)
-        run = stride * max(RUN, math.isqrt(terms)) // stretch.count // stride * stride
+        steps = [stride]  # of each loop, from the innermost
+        if any(task.param[0] == "add" for task in self.sums if totals):
+            terms = stretch.passes * stretch.count
+            while terms > 2 * RUN:
+                steps.append(steps[-1] * (RUN // stretch.count if len(steps) == 1 else RUN))
+                terms = (stop - start) // steps[-1]
 
-        def one_run(i: Value, so_far: Totals) -> Totals:
-            end = operate(
-                code, "min", operate(code, "add", i, literal(run, INDEX)), literal(stop, INDEX)
-            )
-            return self._merged(so_far, code.count(i.text, end.text, stride, one_pass, totals))
+        def runs(first: int | str, end: int | str, level: int) -> Totals:
+            def one_run(i: Value, so_far: Totals) -> Totals:
+                following = operate(code, "add", i, literal(steps[level], INDEX))
+                last = operate(code, "min", following, literal(stop, INDEX))
+                return self._merged(so_far, runs(i.text, last.text, level - 1))
 
-        return code.count(start, stop, run, one_run, totals)
+            return code.count(first, end, steps[level], one_run if level else one_pass, totals)
+
+        return runs(start, stop, len(steps) - 1)
 
     def _reduce(self, places: list[Place]) -> None:
         totals = iter(self._fold(places))

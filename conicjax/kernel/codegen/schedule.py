@@ -78,14 +78,15 @@ class Schedule:
         reads: dict[Node, int] = collections.defaultdict(int)  # of each element
         depths: dict[Node, int] = collections.defaultdict(int)
         for node in reversed(nodes):
-            if node.op == "result" or node.op == "carry":
-                scopes = node.operands[0].scopes if node.op == "result" else (node.scope,)
-                tasks.update(scope.outputs[node.param] for scope in scopes)
+            if node.op == "result":
+                tasks.update(scope.outputs[node.param] for scope in node.operands[0].scopes)
                 continue
+            if node.op == "loop":
+                tasks.update(node.param.outputs[carry.param] for carry in self.slots(node))
             # A view is read through, unless it gathers from a place for each lane.
             is_free = node.op == "flatten" or (node.op == "view" and not self._gathers(node))
-            is_shared = reads[node] > 1 or depths[node] > DEEPEST
-            if not node.shape or node.op in _WHOLE or (is_shared and not is_free):
+            is_deep = depths[node] > DEEPEST and node.op != "flatten"
+            if not node.shape or node.op in _WHOLE or is_deep or (reads[node] > 1 and not is_free):
                 tasks.add(node)
             if node.op == "flatten" and node.operands[0].op == "view":
                 tasks.add(node.operands[0])
@@ -135,10 +136,10 @@ class Schedule:
             self.sources[task] = self._sources_of(task)
         # What only the next pass reads is made last, when it can overwrite the old value.
         read = {x for task in members for x in self.sources[task]}
-        late = [x for x in members if x.shape and x not in read and x.op not in _WHOLE]
-        late = sorted(late, key=lambda x: -x.size) if scope.parent else []
+        unread = [x for x in members if x.shape and x not in read and x.op not in _WHOLE]
+        late = dict.fromkeys(sorted(unread, key=lambda x: -x.size) if scope.parent else [])
         replaces = dict(zip(scope.outputs, scope.carries, strict=False))
-        for task in [x for x in members if x not in late] + late:
+        for task in [*(x for x in members if x not in late), *late]:
             first, shape, sources = 0, domain(task), self.sources[task]
             for x, same in sources.items():
                 if (place := places.get(x.operands[0] if x.op == "result" else x)) is not None:
@@ -180,7 +181,11 @@ class Schedule:
 
 def is_serial(task: Node) -> bool:
     """Whether two of its elements may go to one place."""
-    return task.op == "update" and any(index.shape for index in task.operands[3:])
+    if task.op != "update":
+        return False
+    used = {axis for a in task.param[0] for axis, _ in a.terms}
+    values, _, *indices = task.operands[1:]
+    return any(i.shape for i in indices) or math.prod(values.shape[k] for k in used) < values.size
 
 
 def _repeats(node: Node) -> bool:

@@ -73,8 +73,8 @@ class _Block:
                 self._hold(buffer, node)
 
     def emit(self) -> None:
-        for self.now, step in enumerate(self.schedule.scopes[self.scope].steps):
-            task = step.tasks[0]
+        for now, step in enumerate(self.schedule.scopes[self.scope].steps):
+            self.now, task = now, step.tasks[0]
             if task.scopes:
                 (self._loop if task.op == "loop" else self._branch)(task)
             elif step.shape or task.op == "update":
@@ -121,7 +121,7 @@ class _Block:
         return self.emitter.allocate(node, self.mask)
 
     def _copy(self, moves: Sequence[tuple[Node, Buffer]]) -> None:
-        """All at once. A copy that widens to the lanes goes before any that overwrites its source."""
+        """All at once. Those that widen to the lanes go first, as others may overwrite a source."""
         groups = collections.defaultdict(list)
         for node, buffer in moves:
             if node.op != "undefined":
@@ -150,10 +150,10 @@ class _Block:
             if base.op == "output":
                 buffers[task] = self.homes[base]
                 continue
-            if task.op == "update" and self.schedule.only_updated(task, step):
-                if (buffer := self._inherited(base, task)) is not None:
-                    buffers[task], self.holders[buffer] = buffer, task
-                    continue
+            in_place = task.op == "update" and self.schedule.only_updated(task, step)
+            if in_place and (buffer := self._inherited(base, task)) is not None:
+                buffers[task], self.holders[buffer] = buffer, task
+                continue
             if not task.shape or (task.op not in ("reduce", "update") and self._ends_now(task)):
                 continue
             buffer = buffers[task] = self._fresh(task, task, may_replace)
@@ -217,9 +217,8 @@ class _Block:
         # A counter that all running lanes share is copied out for each, as they stop in turn.
         exits = {}
         for carry in carries:
-            if (result := results.get(carry.param)) and emitter.lanes_of(result) > buffers[
-                carry
-            ].lanes:
+            result = results.get(carry.param)
+            if result is not None and emitter.lanes_of(result) > buffers[carry].lanes:
                 exits[result] = emitter.allocate(result, self.mask)
                 copies.append((control.operands[carry.param], exits[result]))
         self._copy(copies)

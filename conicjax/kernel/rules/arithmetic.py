@@ -8,7 +8,7 @@ from jax import lax
 
 from conicjax.kernel.analysis import needed
 from conicjax.kernel.functions import FUNCTIONS
-from conicjax.kernel.graph import BOOL, ON_FLAGS, Axis, Function, Graph, Node, along
+from conicjax.kernel.graph import BOOL, Axis, Function, Graph, Node, along
 from conicjax.kernel.native import Unsupported
 from conicjax.kernel.translate import DTYPES, Equation, Pair, Value, rule, traced, translate
 
@@ -31,7 +31,7 @@ def spread(e: Equation, *xs: Node) -> list[Node]:
 @rule("shift_left", "shift_right_logical", "shift_right_arithmetic")
 @rule("add", "sub", "neg", by_parts=True)
 def _instruction(e: Equation, *xs: Node) -> Node:
-    return e.graph.map(ON_FLAGS.get(e.name, e.name) if e.dtype == BOOL else e.name, *spread(e, *xs))
+    return e.graph.map(e.name, *spread(e, *xs))
 
 
 @rule("add_any", by_parts=True)
