@@ -19,17 +19,17 @@ Totals = list[Value]
 
 
 class Stretch(NamedTuple):
-    """Passes over a part of an axis. Each takes `count` vectors of `lanes` elements."""
+    """Passes over a part of an axis. Each takes several vectors of `lanes` elements."""
 
     start: int
     passes: int
-    count: int
+    vectors: int
     lanes: int
 
     def indices(self, at: Value | None) -> list[Index]:
         start, terms = (self.start, ()) if at is None else (0, ((at, 1),))
         step = int(self.lanes > 1)
-        return [Index(start + k * self.lanes, terms, step, self.lanes) for k in range(self.count)]
+        return [Index(start + k * self.lanes, terms, step, self.lanes) for k in range(self.vectors)]
 
 
 def _stretches(size: int, lanes: int, most: int) -> Iterator[Stretch]:
@@ -133,7 +133,7 @@ class Nest:
     def _loop(
         self, stretch: Stretch, body: Callable[[list[Index], Totals], Totals], totals: Totals
     ) -> Totals:
-        code, stride = self.code, stretch.count * stretch.lanes
+        code, stride = self.code, stretch.vectors * stretch.lanes
         start, stop = stretch.start, stretch.start + stretch.passes * stride
         if stretch.passes == 1:
             return body(stretch.indices(None), totals)
@@ -143,9 +143,9 @@ class Nest:
 
         steps = [stride]  # of each loop, from the innermost
         if any(task.param[0] == "add" for task in self.sums if totals):
-            terms = stretch.passes * stretch.count
+            terms = stretch.passes * stretch.vectors
             while terms > 2 * RUN:
-                steps.append(steps[-1] * (RUN // stretch.count if len(steps) == 1 else RUN))
+                steps.append(steps[-1] * (RUN // stretch.vectors if len(steps) == 1 else RUN))
                 terms = (stop - start) // steps[-1]
 
         def runs(first: int | str, end: int | str, level: int) -> Totals:

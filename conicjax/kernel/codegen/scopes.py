@@ -206,12 +206,12 @@ class _Block:
         sources, captured = self.schedule.sources[control], self.schedule.scopes[body].last_read
         buffers, copies = {}, []
         for carry in carries:
-            first, result = control.operands[carry.param], results.get(carry.param, carry)
+            first, wished = control.operands[carry.param], results.get(carry.param, carry)
             buffer = (
                 self._inherited(first, carry) if first.shape and first not in captured else None
             )
             if buffer is None:
-                buffer = self._fresh(carry, result, lambda x: x not in sources and x not in buffers)
+                buffer = self._fresh(carry, wished, lambda x: x not in sources and x not in buffers)
                 copies.append((first, buffer))
             buffers[carry], self.holders[buffer] = buffer, carry
         # A counter that all running lanes share is copied out for each, as they stop in turn.

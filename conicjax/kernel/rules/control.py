@@ -27,6 +27,7 @@ _CALLS = {
     "jit": "jaxpr name in_shardings out_shardings in_layouts out_layouts donated_invars ctx_mesh"
     " keep_unused inline compiler_options_kvs",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "remat2": "jaxpr prevent_cse differentiated policy",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
     "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk num_consts bwd out_trees symbolic_zeros",
@@ -132,7 +133,8 @@ def _scan(
     _split_transpose: bool = False,
 ) -> list[Value]:
     # The releases of JAX count these differently, but a stack always has one axis more than a row.
-    graph, body = e.graph, unwrapped(jaxpr)
+    graph = e.graph
+    body: Any = unwrapped(jaxpr)
     if (len(xs), len(e.outputs)) != (len(body.invars), len(body.outvars)):
         raise Unsupported("its operands are not those of its body")
     carried = sum(y.shape == v.aval.shape for y, v in zip(e.outputs, body.outvars, strict=True))

@@ -42,7 +42,7 @@ def _reduce_several(
 ) -> list[Node]:
     """Only where each array has one operation of its own."""
     body, count, results = unwrapped(jaxpr), len(e.outputs), []
-    steps = {step.outvars[0]: step for step in body.eqns}
+    steps: dict[Any, Any] = {step.outvars[0]: step for step in body.eqns}
     for k, output in enumerate(body.outvars):
         step, pair = steps.get(output), [body.invars[k], body.invars[count + k]]
         if step is None or step.invars not in (pair, pair[::-1]) or any(step.params.values()):

@@ -33,6 +33,12 @@ def _empty(e: Equation, *, shape: Shape, dtype: np.dtype) -> Value:
     return constant(e.graph, 0, e.outputs[0])
 
 
+@rule("empty2", complex_too=True)
+def _empty_scalar(e: Equation, *, dtype: np.dtype, memory_space: Any) -> Value:
+    """In a derivative, one branch returns this in place of what only another branch needs."""
+    return constant(e.graph, 0, e.outputs[0])
+
+
 @rule("iota")
 def _iota(e: Equation, *, dtype: np.dtype, shape: Shape, dimension: int) -> Node:
     places = e.graph.constant(np.arange(shape[dimension]).astype(dtype), dtype)
