@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
-from jax._src.core import stage_p
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive, jaxpr_as_fun, primitives
@@ -319,7 +318,6 @@ def calls(x, k):
         "while": [counted(x[0]), jax.vmap(counted)(x)],
         "scan": jax.grad(lambda v: lax.scan(lambda c, r: (c * r, c), v[0], v)[1].sum())(x),
         "tables": [jnp.interp(x, grid, x), jnp.searchsorted(grid, x), jnp.digitize(x, grid)],
-        "staged": stage_p.bind(x),
         "fused": [
             getattr(lax, name)(x, x, x[0]) for name in ("fma", "fmuladd") if hasattr(lax, name)
         ],

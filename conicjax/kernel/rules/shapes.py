@@ -11,7 +11,7 @@ from conicjax.kernel.native import Unsupported
 from conicjax.kernel.translate import Equation, Value, constant, rule
 
 
-@rule("stop_gradient", "copy", "stage", complex_too=True)
+@rule("stop_gradient", "copy", complex_too=True)
 def _same(e: Equation, x: Value) -> Value:
     return x
 
