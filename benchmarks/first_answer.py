@@ -3,10 +3,8 @@
 Compilation counts, and imports do not. The problem is a fit of four parameters to 50 points.
 """
 
-import multiprocessing
 import statistics
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -15,7 +13,7 @@ import numpy as np
 import optimistix
 from jax import Array
 
-from benchmarks.timing import Row, seconds_of
+from benchmarks.timing import Row, in_new_process, seconds_of
 from conicjax import minimize, minimize_batch
 
 OURS, PEER = "conicjax", "Optimistix BFGS"
@@ -88,9 +86,8 @@ def first_answers(runs: int, seed: int) -> dict[str, list[Row]]:
     found: dict[str, dict[str, list[tuple[float, float]]]] = {}
     for measure in (_calls, _batch):
         for side in (OURS, PEER) * runs:
-            with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-                for kind, timing in pool.submit(_fresh, measure, side, seed).result().items():
-                    found.setdefault(kind, {}).setdefault(side, []).append(timing)
+            for kind, timing in in_new_process(_fresh, measure, side, seed).items():
+                found.setdefault(kind, {}).setdefault(side, []).append(timing)
 
     def row(side: str, timings: list[tuple[float, float]]) -> Row:
         seconds, solved = zip(*timings, strict=True)

@@ -1,7 +1,8 @@
 """Our time beside the peers', in float64 and in one process: `python -m benchmarks.speed`.
 
 A figure is the time of the fastest peer over ours, as a geometric mean over a kind's workloads.
-A peer runs a batch in three forms, and its best counts.
+A peer runs a batch in three forms, and its best counts. The process keeps to one core, as on Linux
+it can, except for the first answers and the large solve.
 A run counts only if 99.5% of its problems end with max|g| ≤ 1e-5.
 """
 
@@ -34,26 +35,35 @@ from benchmarks.contenders import (
     scipy_solver,
 )
 from benchmarks.first_answer import first_answers
+from benchmarks.models import models
 from benchmarks.timing import (
     Row,
+    in_new_process,
     machine,
     median_seconds,
+    pin_to,
     race,
     seconds_of,
     speed_up,
     table,
 )
-from benchmarks.turn_size import fusions
 from benchmarks.workloads import Workload
 
 CHUNK = 64
+BATCH_ROLES = {
+    "ours": "gtol",
+    "default": "default rule",
+    "jitted": "gtol, under jit",
+    "mapped": "default rule, jit(vmap)",
+}
 # For each kind, the roles of our rows that give a figure, with the figure's label.
 FIGURES = {
-    "batch": {"ours": "gtol", "default": "default rule", "jitted": "gtol, under jit"},
-    "fit": {"ours": "gtol", "default": "default rule", "jitted": "gtol, under jit"},
+    "batch": BATCH_ROLES,
+    "models": BATCH_ROLES,
+    "fit": BATCH_ROLES,
     "single": {"ours": "gtol", "default": "default rule"},
     "large": {"ours": "gtol", "default": "default rule"},
-    "gradient": {"ours": "gtol", "default": "default rule", "jitted": "gtol, under jit"},
+    "gradient": BATCH_ROLES,
     "compile": {"ours": "default rule", "light": "gtol, certify=False"},
 }
 
@@ -62,7 +72,7 @@ Tables = Iterator[tuple[Workload, list[Row]]]
 
 
 def our_batch(work: Workload, settings: Settings, rule: str, x0: Array, *args: Array) -> cj.Result:
-    options = {"max_steps": BATCH_LIMIT, "lanes": settings.lanes, **RULES[rule]}
+    options = {"max_steps": BATCH_LIMIT, **RULES[rule]}
     return cj.minimize_batch(work.fun, x0, args, settings.method, in_axes=work.in_axes, **options)
 
 
@@ -74,12 +84,14 @@ def our_answer(work: Workload, settings: Settings, rule: str, *inputs: Array) ->
 def our_forms(work: Workload, settings: Settings) -> dict[tuple[str, str], Solve]:
     """Our ways to solve a batch, by name and role."""
     lanes = partial(our_answer, work, settings, "gtol")
+    one = partial(ours, settings.method, "default rule", work.fun, BATCH_LIMIT)
     return {
         ("minimize_batch, gtol", "ours"): lanes,
         ("the same under jit", "jitted"): jax.jit(lanes),
         ("minimize_batch, default rule", "default"): partial(
             our_answer, work, settings, "default rule"
         ),
+        ("minimize under jit(vmap), default rule", "mapped"): jax.jit(jax.vmap(one, work.in_axes)),
     }
 
 
@@ -119,11 +131,9 @@ def floor(work: Workload, evaluations: int, settings: Settings) -> Row:
     return Row(name, "note", seconds * evaluations / (repeats * width))
 
 
-def batch(settings: Settings) -> Tables:
-    for work in workloads.batches(settings.scale, settings.seed):
+def batch(settings: Settings, build: Callable[..., list[Workload]] = workloads.batches) -> Tables:
+    for work in build(settings.scale, settings.seed):
         solvers = our_forms(work, settings)
-        plain = partial(ours, settings.method, "gtol", work.fun, BATCH_LIMIT)
-        solvers["minimize under jit(vmap), gtol", "note"] = jax.jit(jax.vmap(plain, work.in_axes))
         for name, peer in among(JAX_PEERS, settings.peers).items():
             solvers |= peer_forms(name, partial(peer, work.fun, BATCH_LIMIT), work)
         evaluations = int(our_batch(work, settings, "gtol", *work.inputs).num_evals.sum())
@@ -174,7 +184,9 @@ def gradient(settings: Settings) -> Tables:
 
     def differentiated(role: str, solve: Solve) -> Callable[[], Any]:
         slopes = partial(workloads.path_slopes, solve)
-        return partial(jax.jit(slopes) if role in ("peer", "jitted") else slopes, *work.inputs)
+        return partial(
+            jax.jit(slopes) if role in ("peer", "jitted", "mapped") else slopes, *work.inputs
+        )
 
     solvers = our_forms(work, settings)
     for name, peer in among(OPTIMISTIX, settings.peers).items():
@@ -210,22 +222,29 @@ def compilation(settings: Settings) -> Tables:
 
 KINDS: dict[str, Callable[[Settings], Tables]] = {
     "batch": batch,
+    "models": partial(batch, build=models),
     "fit": fit,
     "single": single,
     "large": large,
     "gradient": gradient,
     "compile": compilation,
 }
-ALL = ["turn", "first", *KINDS]
+ALL = ["first", "cores", *KINDS]
+ON_ALL_CORES = {"first", "cores", "large"}
 
 
-def print_turn_sizes(settings: Settings) -> None:
-    work = workloads.multistart(1).middle()
-    solvers = {f"{settings.method}, {r}": partial(ours, settings.method, r) for r in RULES}
-    print(f"\n{'one solve, n = 8':<42}{'fusions':>12}")
-    for name, solve in (solvers | among(JAX_PEERS, settings.peers)).items():
-        count = fusions(partial(solve, work.fun, BATCH_LIMIT), *work.inputs)
-        print(f"  {name:<40}{count:>12}", flush=True)
+def _jitted_batches(cores: int, settings: Settings) -> dict[str, float]:
+    pin_to(cores)
+    jax.config.update("jax_enable_x64", True)
+    works = workloads.batches(settings.scale, settings.seed)
+    solvers = [our_forms(work, settings)["the same under jit", "jitted"] for work in works]
+    calls = [partial(solve, *work.inputs) for solve, work in zip(solvers, works, strict=True)]
+    return dict(zip((work.name for work in works), race(calls, settings.runs)[0], strict=True))
+
+
+def time_second_core(settings: Settings) -> Iterator[str]:
+    one, two = (in_new_process(_jitted_batches, cores, settings) for cores in (1, 2))
+    yield summary("two cores over one, under jit", {name: one[name] / two[name] for name in one})
 
 
 def time_first_answers(settings: Settings) -> Iterator[str]:
@@ -249,7 +268,7 @@ def summary(label: str, figures: dict[str, float | None]) -> str:
     known = [figure for figure in figures.values() if figure is not None]
     mean = f"{statistics.geometric_mean(known):.2f}" if len(known) == len(figures) else "none"
     each = (f"{name} {'none' if f is None else f'{f:.2f}'}" for name, f in figures.items())
-    return f"  {label:<34}{mean:>6}   ({', '.join(each)})"
+    return f"  {label:<38}{mean:>6}   ({', '.join(each)})"
 
 
 def read_settings(argv: list[str] | None) -> Settings:
@@ -260,7 +279,6 @@ def read_settings(argv: list[str] | None) -> Settings:
     parser.add_argument("--runs", type=int, default=5, help="timed runs of each solver")
     parser.add_argument("--scale", type=float, default=1.0, help="times the batch sizes and n")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--lanes", type=int, help="in place of the default of minimize_batch")
     settings = parser.parse_args(argv)
     if wrong := set(settings.kinds) - set(ALL):
         parser.error(f"unknown kind {wrong.pop()!r}: choose from {', '.join(ALL)}")
@@ -269,18 +287,22 @@ def read_settings(argv: list[str] | None) -> Settings:
     return settings
 
 
-def main(argv: list[str] | None = None) -> None:
-    settings = read_settings(argv)
+def run_kind(kind: str, settings: Settings) -> list[str]:
+    if kind not in ON_ALL_CORES:
+        pin_to(1)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+    special = {"first": time_first_answers, "cores": time_second_core}
+    return list(special[kind](settings) if kind in special else time_kind(kind, settings))
+
+
+def main(argv: list[str] | None = None) -> None:
+    settings = read_settings(argv)
     chosen = {name: value for name, value in vars(settings).items() if value and name != "kinds"}
     print(machine(), ", ".join(f"{name} {value}" for name, value in chosen.items()), sep="\n")
     lines: list[str] = []
     for kind in settings.kinds or ALL:
-        if kind == "turn":
-            print_turn_sizes(settings)
-        else:
-            lines += time_first_answers(settings) if kind == "first" else time_kind(kind, settings)
+        lines += in_new_process(run_kind, kind, settings)
     print("\nThe fastest peer's time over ours", *lines, sep="\n")
 
 

@@ -1,10 +1,12 @@
 """Timing calls, and the table of a workload's times."""
 
+import multiprocessing
 import os
 import platform
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +28,18 @@ class Row(NamedTuple):
     @property
     def counts(self) -> bool:
         return self.solved is None or self.solved >= VALID_SHARE
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def pin_to(cores: int) -> None:
+    """Keep this process to so many cores. XLA counts them when it first computes."""
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), chosen)
 
 
 def seconds_of(call: Callable[[], Any]) -> float:
