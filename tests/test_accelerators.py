@@ -154,9 +154,9 @@ def test_a_slice_leaves_each_donated_leaf_in_its_own_buffer(lanes, monkeypatch):
 
     monkeypatch.setattr(Interruptible, "program_for", spy)
     if lanes is None:
-        cj.minimize(bowl, np.zeros(2), certify=False)
+        cj.minimize(bowl, np.zeros(2), certify=False, loop="fused")
     else:
-        cj.minimize_batch(bowl, np.zeros((4, 2)), certify=False, lanes=lanes)
+        cj.minimize_batch(bowl, np.zeros((4, 2)), certify=False, lanes=lanes, loop="fused")
     assert kept and all(kept)
 
 
@@ -179,7 +179,7 @@ DECAYS = cj.sum_of_squares(decays)
 )
 def test_the_accelerators_form_has_the_cpus_limits_counts_and_results(fun, x0, options):
     def solve(x0, weights, max_steps, max_evals):
-        limits = {"max_steps": max_steps, "max_evals": max_evals}
+        limits = {"max_steps": max_steps, "max_evals": max_evals, "loop": "fused"}
         return outcome(cj.minimize(fun, x0, (weights,), **limits, **options))
 
     def agreed(*rest):

@@ -1,6 +1,5 @@
 """The loop: descend by turns of ask, evaluate and tell, and certify what they claim."""
 
-import operator
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from conicjax.engine.constraints.review import ConstrainedFront
 from conicjax.engine.differences.adaptor import Differences
 from conicjax.engine.engine import Engine, EngineState, is_claimed, is_descending
 from conicjax.engine.front import Front
-from conicjax.engine.objective import Objective, Signature
+from conicjax.engine.objective import Evaluation, Objective, Signature
 from conicjax.engine.observers import observe
 from conicjax.engine.options import NO_LIMIT, Options
 from conicjax.engine.result import SolverState
@@ -27,6 +26,7 @@ from conicjax.jaxtools.conditional import only_if
 from conicjax.jaxtools.loops import loop_while
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.placement import devices_in_reach
+from conicjax.kernel import traced_once
 from conicjax.methods.inexact_newton import InexactNewton
 
 FEW_VARIABLES = 2000  # any method's state for so many fits, and is not worth a trace to measure
@@ -69,6 +69,10 @@ def goes_on(state: EngineState, until_step: Any, until_eval: Any) -> Array:
     """A step includes the certificate of its claim."""
     claimed = is_claimed(state) & _within(state.summary.num_evals, until_eval)
     return takes_turn(state, until_step, until_eval) | claimed
+
+
+def _tell(front: Front, state: EngineState, found: Evaluation) -> EngineState:
+    return front.tell(state, *found)
 
 
 class Recipe(Module):
@@ -168,7 +172,7 @@ class Loop(Module):
         engine, front = self.engine, self.front
         needs, skip = engine.method.needs, engine.matrix_skip(state)
         found = self.objective.evaluate(front.ask(state), needs, skip)
-        return observe(engine, self.options, state, front.tell(state, *found))
+        return observe(engine, self.options, state, traced_once(_tell, front, state, found))
 
     def review(self, state: EngineState) -> EngineState:
         """The state with its claim settled. It must hold one."""
@@ -179,7 +183,7 @@ class Loop(Module):
         oracle = Oracle(
             evaluate=lambda x, _: (objective.evaluate(x, needs).point, 1),
             product=objective.hessian_product(),
-            call=operator.call,
+            call=traced_once,
             repeat=loop_while,
             linearise=objective.evaluate,
             factor=None if objective.pattern is None else objective.factor,

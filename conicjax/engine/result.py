@@ -113,12 +113,12 @@ def _describe(result: Result) -> str:
         ("max|grad|", f"{float(steepest):.3g}")
         if result.violation is None
         else ("violation", f"{float(result.violation):.3g}"),
-        ("cost", f"{int(result.num_steps)} steps, {int(result.num_evals)} evaluations"),
     ]
-    if (method := _method_of(result)) is not None:
-        rows.append(("method", method))
     if result._route.loop is not None:
         rows.append(("loop", result._route.loop))
+    rows.append(("cost", f"{int(result.num_steps)} steps, {int(result.num_evals)} evaluations"))
+    if (method := _method_of(result)) is not None:
+        rows.append(("method", method))
     width = max(len(name) for name, _ in rows) + 4
     lines = [
         f"  {name}".ljust(width) + textwrap.indent(text, " " * width).lstrip()
@@ -150,10 +150,10 @@ def _describe_batch(result: Result) -> str:
     for code, count in zip(codes, counts, strict=True):
         status = Status(int(code))
         lines.append(f"  {count:>7,}  {status.name}: {status.message}")
-    if (method := _method_of(result)) is not None:
-        lines.append(f"  method   {method}")
     if result._route.loop is not None:
         lines.append(f"  loop     {result._route.loop}")
+    if (method := _method_of(result)) is not None:
+        lines.append(f"  method   {method}")
     return "\n".join(lines)
 
 

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from conicjax import kernel
 from conicjax.engine.objective import Objective
 from conicjax.engine.options import Options
 from conicjax.jaxtools.placement import Devices
-from conicjax.kernel import Unsupported
+from conicjax.kernel import Unsupported, check_devices, check_primitives, compiled
 
 R = TypeVar("R")
 
@@ -38,7 +37,7 @@ def _check_objective(objective: Objective) -> None:
         raise Unsupported(f"it has {n:,} variables, and the limit is {MOST_VARIABLES:,}")
     if MOST_OPERATIONS < (cost := objective.function.operations) < math.inf:
         raise Unsupported(f"fun takes {cost:,.0f} operations, and the limit is {MOST_OPERATIONS:,}")
-    kernel.check_primitives(objective.function)
+    check_primitives(objective.function)
 
 
 def may_take_kernel(
@@ -52,7 +51,7 @@ def may_take_kernel(
             raise Unsupported("its callback or its progress calls the host")
         if options.differentiate == "unrolled":
             raise Unsupported("unrolled derivatives replay XLA's loop")
-        kernel.check_devices(devices)
+        check_devices(devices)
         _check_objective(objective)
     except Unsupported as cause:
         if options.loop == "kernel":
@@ -65,7 +64,7 @@ def on_kernel(function: Callable[..., R], options: Options, *args: Any, **how: A
     """`function(*args)` as a kernel, or None if it turns out that none serves."""
     insists = options.loop == "kernel"
     try:
-        return kernel.compiled(function, refuse=refusal if insists else None, **how)(*args)
+        return compiled(function, refuse=refusal if insists else None, **how)(*args)
     except Unsupported as cause:
         if insists:
             raise refusal(cause) from None

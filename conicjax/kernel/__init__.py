@@ -9,7 +9,7 @@ from conicjax.kernel.call import (
     where_possible,
 )
 from conicjax.kernel.native import Unsupported
-from conicjax.kernel.stages import Stages
+from conicjax.kernel.stages import Stages, traced_once
 from conicjax.kernel.threads import usable_cores, watched
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "check_primitives",
     "check_sizes",
     "compiled",
+    "traced_once",
     "usable_cores",
     "watched",
     "where_possible",

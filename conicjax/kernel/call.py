@@ -11,7 +11,10 @@ import numpy as np
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.placement import Devices, devices_if_whole, tracing_for_kernel
 from conicjax.jaxtools.tracing import setting
+from conicjax.kernel.ffi import interface
 from conicjax.kernel.native import Unsupported
+from conicjax.kernel.primitive import Call, kernel_p
+from conicjax.kernel.program import Translated, collector_paused
 
 R = TypeVar("R")
 
@@ -45,10 +48,8 @@ def check_primitives(function: TracedFunction) -> None:
 
 @functools.lru_cache(256)  # each un-jitted call asks again
 def _obstacle(jaxpr: Any) -> str | None:
-    from conicjax.kernel.program import Program
-
     try:
-        check_sizes(Program(jaxpr).largest_array)
+        check_sizes(Translated(jaxpr).largest_array)
     except Unsupported as cause:
         return str(cause)
     return None
@@ -75,16 +76,12 @@ def compiled(
     """
 
     def call(*args: Any) -> R:
-        # These load LLVM and the rules, which a program with no kernel never needs.
-        from conicjax.kernel.ffi import interface
-        from conicjax.kernel.primitive import Call, kernel_p
-        from conicjax.kernel.program import Program
-
         interface()
         numbers = [jax.ShapeDtypeStruct((), np.int32)] * (count is not None)
-        with tracing_for_kernel() if by_xla else contextlib.nullcontext():
-            traced = trace(function, *args, *numbers)
-        program = Program(traced.jaxpr, numbered=count is not None)
+        with collector_paused():
+            with tracing_for_kernel() if by_xla else contextlib.nullcontext():
+                traced = trace(function, *args, *numbers)
+            program = Translated(traced.jaxpr, numbered=count is not None)
         check_sizes(program.largest_array)
         (leaves, tree), fixed = jax.tree.flatten(args), len(traced.consts)
         replay = traced.replace(consts=[])

@@ -1,6 +1,7 @@
 """A program as a function for the CPU, which solves one group of problems."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,9 +9,7 @@ from conicjax.kernel.codegen.code import INDEX, Code, Target, Unit, Value, liter
 from conicjax.kernel.codegen.instructions import operate
 from conicjax.kernel.codegen.memory import ALIGNMENT
 from conicjax.kernel.graph import BOOL
-from conicjax.kernel.program import Level, Program
-
-import os
+from conicjax.kernel.program import Level, Translated
 
 TUNE = eval(os.environ.get("TUNE", "{}"))
 # Lanes pay while their arrays stay near a core. Beyond this, one problem at a time is faster.
@@ -39,7 +38,7 @@ def target_for(features: str, float_bytes: int, problems: int) -> Target:
     )
 
 
-def kernel_for(program: Program, levels: Sequence[Level], features: str) -> Kernel:
+def kernel_for(program: Translated, levels: Sequence[Level], features: str) -> Kernel:
     target = target_for(features, program.float_bytes, math.prod(level.size for level in levels))
     kernel = _kernel(program, levels, target)
     if kernel.scratch_bytes > MOST_BYTES_FOR_LANES and target.lanes > 1:
@@ -47,7 +46,7 @@ def kernel_for(program: Program, levels: Sequence[Level], features: str) -> Kern
     return kernel
 
 
-def _kernel(program: Program, levels: Sequence[Level], target: Target) -> Kernel:
+def _kernel(program: Translated, levels: Sequence[Level], target: Target) -> Kernel:
     code, count, lanes = Code(Unit(target)), math.prod(level.size for level in levels), target.lanes
     pointers = [
         code.emit(f"load ptr, ptr {code.emit(f'getelementptr ptr, ptr %pointers, i64 {k}')}")

@@ -3,25 +3,34 @@
 import functools
 from typing import Any
 
-import llvmlite.binding as llvm
+
+@functools.cache
+def _binding() -> Any:
+    """Loaded on first use, since a program with no kernel never needs it."""
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
 
 
 @functools.cache
 def host() -> tuple[str, str, str]:
     """This machine's triple, processor and features."""
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
+    llvm = _binding()
     features = llvm.get_host_cpu_features().flatten()
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
 def machine(triple: str, name: str, features: str = "", level: int = 1) -> Any:
-    host()
-    return llvm.Target.from_triple(triple).create_target_machine(name, features, level, jit=True)
+    return (
+        _binding().Target.from_triple(triple).create_target_machine(name, features, level, jit=True)
+    )
 
 
 def parsed(text: str, target: Any) -> Any:
     """The text is already as good as LLVM's passes would leave it, but for its variables."""
+    llvm = _binding()
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
@@ -36,7 +45,7 @@ class MachineCode:
 
     def __init__(self, text: str, level: int = 1) -> None:
         target = machine(*host(), level)
-        self._engine = llvm.create_mcjit_compiler(parsed(text, target), target)
+        self._engine = _binding().create_mcjit_compiler(parsed(text, target), target)
         self._engine.finalize_object()
 
     def address(self, function: str) -> int:

@@ -20,7 +20,7 @@ from conicjax.jaxtools.lowering import is_on_one_device, register_checks
 from conicjax.kernel import cpu, llvm
 from conicjax.kernel.handler import header_bytes
 from conicjax.kernel.native import Unsupported
-from conicjax.kernel.program import Level, Program
+from conicjax.kernel.program import Level, Translated, collector_paused
 from conicjax.kernel.runtime import TARGET, packed, runtime
 from conicjax.kernel.threads import usable_cores
 from conicjax.kernel.translate import Equation, Value, rule, translate
@@ -32,7 +32,7 @@ Levels = tuple[Level, ...]
 class Call:
     """A program, and the same for XLA as a function of its flat arguments."""
 
-    program: Program
+    program: Translated
     by_xla: Callable[..., Sequence[Any]]
     count: int | None  # of the problems that it numbers itself
     refuse: Callable[[Unsupported], Exception] | None  # if XLA may not take its place
@@ -91,7 +91,8 @@ def _on_cpu(context: Any, ticket: Any, *args: Any, **params: Any) -> Any:
     runtime()
     program = call.program.giving(params["wanted"])
     own = [Level(n, (False,) * len(args)) for n in sizes[len(levels) :]]
-    kernel = cpu.kernel_for(program, [*levels, *own], llvm.host()[2])
+    with collector_paused():
+        kernel = cpu.kernel_for(program, [*levels, *own], llvm.host()[2])
     threads, used = min(usable_cores(), kernel.groups), program.used
     size = header_bytes(len(used) + len(program.types)) + threads * kernel.scratch_bytes
     scratch = jax.core.ShapedArray((-(-size // 8), 2), np.dtype(np.uint32))

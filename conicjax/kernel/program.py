@@ -1,10 +1,12 @@
 """A function of one problem, translated, and its code for a batch of problems."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from conicjax.kernel import rules  # noqa: F401, which registers them
+import conicjax.kernel.rules  # noqa: F401, which registers them
 from conicjax.kernel.analysis import needed, varying
 from conicjax.kernel.codegen.code import INDEX, Code, Value, literal
 from conicjax.kernel.codegen.instructions import convert, operate
@@ -22,6 +24,18 @@ class Level(NamedTuple):
     mapped: tuple[bool, ...]
 
 
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Compiling makes many objects that all live on, so Python's collector would look in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _parts(kind: Any) -> tuple[tuple[int, ...], list[Window]]:
     """The real array that a buffer holds, and the window of each part in it."""
     shape, dtype = checked_type(kind)
@@ -31,7 +45,7 @@ def _parts(kind: Any) -> tuple[tuple[int, ...], list[Window]]:
     return (*shape, 1), [(*whole, Axis(0))]
 
 
-class Program:
+class Translated:
     """With `numbered`, the jaxpr's last input is no buffer, but the place along the last level."""
 
     def __init__(self, jaxpr: Any, numbered: bool = False) -> None:
@@ -47,7 +61,7 @@ class Program:
             self.writes.append([graph.update(output, x, window) for x, window in pairs if x.size])
         self.nodes = needed(graph, self._all_writes)
 
-    def giving(self, wanted: Sequence[int]) -> "Program":
+    def giving(self, wanted: Sequence[int]) -> "Translated":
         """The same, with only these results."""
         if len(wanted) == len(self.types):
             return self

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from conicjax.jaxtools.compiled import anew
-from conicjax.jaxtools.placement import are_cpus, devices_of, is_spread
+from conicjax.jaxtools.placement import are_cpus, devices_of, is_for_kernel, is_spread
 from conicjax.kernel.call import where_possible
 
 R = TypeVar("R")
@@ -39,3 +39,16 @@ class Stages:
 @functools.lru_cache(MAX_KEPT_STAGES)
 def _jitted(stage: Callable[..., R], _: Hashable, may: bool) -> Callable[..., R]:
     return jax.jit(where_possible(anew(stage)) if may else anew(stage))
+
+
+def traced_once(stage: Callable[..., R], *args: object) -> R:
+    """`stage(*args)`. In a kernel it takes an earlier trace, as that of another objective's solve."""
+    if not is_for_kernel():
+        return stage(*args)
+    leaves, tree = jax.tree.flatten(args)
+    return _for_kernels(stage, (tree, *map(np.shape, leaves)))(*args)
+
+
+@functools.lru_cache(MAX_KEPT_STAGES)
+def _for_kernels(stage: Callable[..., R], _: Hashable) -> Callable[..., R]:
+    return jax.jit(anew(stage))

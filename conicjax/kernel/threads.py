@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from conicjax.jaxtools.compiled import in_background
+from conicjax.kernel.runtime import runtime
 
 R = TypeVar("R")
 
@@ -27,8 +28,6 @@ def watched(run: Callable[[Any], R], report: Callable[[float], None] | None = No
 
     On Ctrl-C the kernel that was given the ticket leaves each loop at its next test.
     """
-    from conicjax.kernel.runtime import runtime
-
     with runtime().ticket() as (number, ticket):
         future = in_background(lambda: jax.block_until_ready(run(np.int32(number))))
         try:

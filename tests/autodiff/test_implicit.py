@@ -80,7 +80,7 @@ def test_only_the_derivative_of_x_needs_a_linear_solve():
     def program(field):
         return jax.jit(jax.grad(lambda t: getattr(solve(t), field))).lower(2.0).as_text()
 
-    assert "potrf" in program("x")
+    assert program("x").count("@conicjax_kernel") == program("value").count("@conicjax_kernel") + 1
     assert "potrf" not in program("value")
     assert "cholesky" not in str(jax.make_jaxpr(solve)(2.0))
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import conicjax as cj
-from conicjax.batch import threads
+from conicjax.batch import schedule, threads
 from tests import quick
 from tests.watching import compilations, ctrl_c
 
@@ -39,10 +39,14 @@ def solve(starts=STARTS, limits=60, upper=9.0, **options):
 
 @pytest.fixture(autouse=True)
 def three_cores(monkeypatch):
-    monkeypatch.setattr(threads, "usable_cores", lambda: 3)
+    monkeypatch.setattr(schedule, "usable_cores", lambda: 3)
 
 
-@pytest.mark.parametrize("options", [{}, {"lanes": 1}], ids=["in lanes", "one after another"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"loop": "fused"}, {"loop": "fused", "lanes": 1}],
+    ids=["as a kernel", "in lanes", "one after another"],
+)
 def test_each_result_is_that_of_its_own_solve(options):
     limits = np.where(np.arange(23) % 3, 60, np.arange(23) // 3)
     upper = np.linspace(0.7, 4, 23)[:, None]
@@ -121,7 +125,8 @@ def test_threads_run_at_once_under_grad_with_the_callers_settings(monkeypatch):
             return jnp.exp(x) - weight * shift * x
 
         # A copy, as JAX remembers the dtype that it gave a NumPy array under x64.
-        result = cj.minimize_batch(fun, 0.0, SHIFTS.copy(), lanes=4, gtol=1e-4, **LIGHT)
+        options = {"lanes": 4, "gtol": 1e-4, "loop": "fused"}
+        result = cj.minimize_batch(fun, 0.0, SHIFTS.copy(), **options, **LIGHT)
         return jnp.sum(result.x), result.x
 
     monkeypatch.setattr(jax.stages.Compiled, "__call__", meet_and_run)
@@ -185,8 +190,13 @@ def slow(x, repeats):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"lanes": 1}, {"lanes": 2, "mesh": jax.make_mesh((4,), ("d",))}],
-    ids=["threads", "mesh"],
+    [
+        {},
+        {"mesh": jax.make_mesh((4,), ("d",))},
+        {"lanes": 1, "loop": "fused"},
+        {"lanes": 2, "loop": "fused", "mesh": jax.make_mesh((4,), ("d",))},
+    ],
+    ids=["kernel", "kernels on a mesh", "threads", "mesh"],
 )
 def test_ctrl_c_ends_a_batch(options):
     def run(limit):

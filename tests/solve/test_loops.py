@@ -60,13 +60,14 @@ def test_the_loops_take_the_same_steps_to_the_same_end(case):
     assert host.success and fused.success
 
 
-def test_the_same_call_gives_the_same_bits_however_it_is_cut(monkeypatch):
-    def solve(**options):
-        return cj.minimize(misfit, START, (Y,), max_evals=500, **options)
+@pytest.mark.parametrize("loop", ["kernel", "fused"])
+def test_the_same_call_gives_the_same_bits_however_it_is_cut(loop, monkeypatch):
+    def solve():
+        return cj.minimize(misfit, START, (Y,), max_evals=500, loop=loop)
 
-    first, solver = solve(), cj.Solver(misfit, max_evals=500)
+    first, solver = solve(), cj.Solver(misfit, max_evals=500, loop=loop)
     with compilations() as names:
-        others = [*(solve() for _ in range(40)), solve(loop="fused")]
+        others = [solve() for _ in range(40)]
         monkeypatch.setattr(slices, "SLICE", 1)
         others.append(solve())
     assert first.success and names == []
@@ -119,7 +120,7 @@ def test_a_traced_start_is_never_taken_to_the_host():
     assert jax.eval_shape(solve, START).shape == (3,)
 
 
-@pytest.mark.parametrize("loop", ["host", "fused"])
+@pytest.mark.parametrize("loop", ["host", "fused", "kernel"])
 def test_results_lie_where_the_inputs_do_and_spare_them(loop):
     device = jax.devices()[2]
     x0, y = jax.device_put((START, Y), device)
@@ -135,7 +136,7 @@ def slow(x, repeats):
     return jnp.sum(np.geomspace(1, 1e12, x.size) * x**2) * jnp.where(wait > 9, 2, 1)
 
 
-@pytest.mark.parametrize("loop", ["host", "fused"])
+@pytest.mark.parametrize("loop", ["host", "fused", "kernel"])
 def test_ctrl_c_ends_a_solve(loop):
     def solve(max_evals):
         return cj.minimize(slow, np.ones(50), (10**6,), loop=loop, max_evals=max_evals, **LIGHT)
