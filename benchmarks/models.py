@@ -1,4 +1,4 @@
-"""Batches with other primitives than those of `workloads.py`. Only the first three were tuned on."""
+"""Batches with other primitives than `workloads.py` has. Only the first three were tuned on."""
 
 from collections.abc import Callable
 from typing import Any

@@ -123,5 +123,10 @@ def trace_objective(fun_args: Partition, layout: Layout, options: Options) -> Ob
     mode = options.grad if isinstance(options.grad, str) else "supplied"
     kind = _kind(fun_args.combine()[0], options)
     function = trace_for_reuse(call, _variables.eval_shape(layout), fun_args.arrays)
-    parts = {"arrays": fun_args.arrays, "function": function, "layout": layout, "grad": mode}
-    return kind(**parts, may_be_kernel=options.loop != "fused")
+    return kind(
+        arrays=fun_args.arrays,
+        function=function,
+        layout=layout,
+        grad=mode,
+        may_be_kernel=options.loop != "fused",
+    )

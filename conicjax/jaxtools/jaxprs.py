@@ -198,16 +198,18 @@ def _operations(jaxpr: "Jaxpr", overhead: int = 0) -> float:
 
 def users_line(equation: "JaxprEqn") -> str | None:
     """The innermost line that led to an equation, outside JAX and this library."""
-    traceback = equation.source_info.traceback
+    traceback: Any = equation.source_info.traceback
     for frame in traceback.frames if traceback else ():
         if not frame.file_name.startswith(_LIBRARIES):
             return f"{frame.file_name}:{frame.line_num}"
     return None
 
 
-_LIBRARIES = tuple(
-    str(Path(file).parents[up]) + os.sep for file, up in ((jax.__file__, 0), (__file__, 1))
-) + (functools.__file__,)
+_LIBRARIES = (
+    str(Path(jax.__file__).parent) + os.sep,
+    str(Path(__file__).parents[1]) + os.sep,
+    functools.__file__,
+)
 
 
 def is_literal(atom: object) -> bool:

@@ -87,13 +87,14 @@ def compiled(
         replay = traced.replace(consts=[])
 
         def flat(*inputs: Any) -> list[Any]:
-            found = by_xla(*tree.unflatten(inputs[fixed:])) if by_xla else replay(*inputs)
+            found = by_xla(*jax.tree.unflatten(tree, inputs[fixed:])) if by_xla else replay(*inputs)
             return jax.tree.leaves(found)
 
         own = Call(program, flat, count, refuse)
         wanted = tuple(range(len(program.types)))
         params = {"call": own, "jaxpr": traced.jaxpr, "levels": (), "wanted": wanted}
-        return traced.out_tree.unflatten(kernel_p.bind(ticket, *traced.consts, *leaves, **params))
+        results = kernel_p.bind(ticket, *traced.consts, *leaves, **params)
+        return jax.tree.unflatten(traced.out_tree, results)
 
     return call
 

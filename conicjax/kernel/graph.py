@@ -256,6 +256,8 @@ class Graph:
         if math.prod(whole) == math.prod(shape):
             x = self.map("mul", *factors) if len(factors) > 1 else factors[0]
             return self.reshape(x, shape)
+        if op == "max" and factors[0].op == "abs" and factors[0].dtype.kind == "f":
+            op = "max_size"
         return self._pure("reduce", factors, shape, factors[0].dtype, (op, count))
 
     def update(

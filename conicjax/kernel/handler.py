@@ -1,19 +1,19 @@
-"""The native side of a call from XLA: threads take groups of problems from one counter.
+"""The native side of a call from XLA: it starts a kernel on the threads of XLA's pool.
 
 A call's operands are a ticket and then the kernel's arguments. Its last result is scratch memory,
 which begins with a `Job`, the pointers to the buffers, and then has a share for each thread.
 """
 
 import ctypes
+from typing import Any
 
-from conicjax.kernel.codegen.code import Code, Target, Unit, Value
-from conicjax.kernel.codegen.memory import ALIGNMENT
+from conicjax.kernel.codegen.code import ALIGNMENT, Code, Target, Unit, Value
 from conicjax.kernel.ffi import Interface
 
 TICKETS = 256
 
 
-def _record(name: str, fields: str) -> type[ctypes.Structure]:
+def _record(name: str, fields: str) -> Any:
     return type(
         name, (ctypes.Structure,), {"_fields_": [(f, ctypes.c_int64) for f in fields.split()]}
     )
@@ -57,7 +57,7 @@ class _Writer(Code):
         return self.call("llvm.smin.i64", "i64", ("i64", str(a)), ("i64", str(b)))
 
     def variable(self, size: int = 8) -> str:
-        self.entry.append(f"{(name := self.name())} = alloca [{size} x i8], align 8")
+        name = self.reserve(size)
         self.lines.append(f"store [{size} x i8] zeroinitializer, ptr {name}")
         return self.emit(f"ptrtoint ptr {name} to i64")
 
@@ -81,7 +81,7 @@ class _Writer(Code):
 
 def handlers(ffi: Interface, type_id: int, tickets: int, describe: int) -> str:
     """The module with `execute` and `forget`. The arguments are addresses in this process."""
-    unit = Unit(Target(1, 0, 1, 0, 0))
+    unit = Unit(Target(1, 0, 1, 0, 1, 0))
     forget = _Writer(unit, ffi)
     forget.put("%entry.at", Entry.unused.offset, 1)
     functions = [
@@ -94,29 +94,18 @@ def handlers(ffi: Interface, type_id: int, tickets: int, describe: int) -> str:
 
 def _work(w: _Writer) -> str:
     """One thread's task. The last to end tells XLA, after which the job's memory may be gone."""
-    job = {name: w.get("%job", getattr(Job, name).offset) for name, _ in Job._fields_[:6]}
-    entry = {
-        name: w.get(job["entry"], getattr(Entry, name).offset) for name, _ in Entry._fields_[:3]
-    }
-    share = w.op("mul", w.add_atomically("%job", Job.begun.offset, 1), entry["scratch_bytes"])
-    scratch, stop = w.pointer(job["scratch"], share), w.pointer(job["ticket"], Ticket.stop.offset)
-
-    def take_group() -> str:
-        group = w.add_atomically("%job", Job.next.offset, 1)
-        stopped = w.emit(f"load atomic i64, ptr {stop} monotonic, align 8")
-        is_left, may_go = w.op("icmp slt", group, entry["groups"]), w.op("icmp eq", stopped, 0)
-        is_wanted = w.emit(f"and i1 {is_left}, {may_go}")
-
-        def solve() -> None:
-            args = f"ptr {w.pointer(job['pointers'])}, ptr {scratch}, i64 {group}, ptr {stop}"
-            w.lines.append(f"call void {w.pointer(entry['solve'])}({args})")
-            is_watched = w.op("icmp ne", w.get(job["ticket"], Ticket.groups.offset), 0)
-            w.when(is_watched, lambda: w.add_atomically(job["ticket"], Ticket.finished.offset, 1))
-
-        w.when(is_wanted, solve)
-        return is_wanted
-
-    w.repeat(take_group)
+    fields = ("entry", "api", "future", "ticket", "pointers", "scratch")
+    job = {name: w.get("%job", getattr(Job, name).offset) for name in fields}
+    size = w.get(job["entry"], Entry.scratch_bytes.offset)
+    arguments = [
+        w.pointer(job["pointers"]),
+        w.pointer(job["scratch"], w.op("mul", w.add_atomically("%job", Job.begun.offset, 1), size)),
+        w.pointer("%job", Job.next.offset),
+        w.pointer(job["ticket"], Ticket.stop.offset),
+        w.pointer(job["ticket"], Ticket.finished.offset),
+    ]
+    solve = w.get(job["entry"], Entry.solve.offset, "ptr")
+    w.lines.append(f"call void {solve}({', '.join(f'ptr {x}' for x in arguments)})")
     is_last = w.op("icmp eq", w.add_atomically("%job", Job.running.offset, -1), 1)
     is_awaited = w.emit(f"and i1 {is_last}, {w.op('icmp ne', job['future'], 0)}")
     w.when(is_awaited, lambda: w.ask(job["api"], "Future_SetAvailable", future=job["future"]))
@@ -159,8 +148,7 @@ def _execute(w: _Writer, type_id: int, tickets: int, describe: int) -> str:
     end = w.op("add", after, w.op("mul", outputs, 8))
     number = w.emit(f"zext i32 {w.get(data(args, 0), 0, 'i32')} to i64")
     ticket = w.op("add", tickets, w.op("mul", w.op("urem", number, TICKETS), ctypes.sizeof(Ticket)))
-    groups = w.get(entry, Entry.groups.offset)
-    w.when(w.op("icmp ne", number, 0), lambda: w.put(ticket, Ticket.groups.offset, groups))
+    w.put(ticket, Ticket.groups.offset, w.get(entry, Entry.groups.offset))
 
     # A program that XLA runs with no pool of threads answers with an error, and gets one thread.
     pool, most = w.variable(), w.get(entry, Entry.threads.offset)
@@ -184,7 +172,7 @@ def _execute(w: _Writer, type_id: int, tickets: int, describe: int) -> str:
         w.put(job, Job.future.offset, future)
         w.put(job, Job.running.offset, threads)
 
-        def schedule(*_: object) -> list[Value]:
+        def schedule(*passes: object) -> list[Value]:
             task = "ptrtoint (ptr @work to i64)"
             error, _ = w.ask(api, "ThreadPool_Schedule", ctx=context, task=task, data=job)
             w.when(w.op("icmp ne", error, 0), lambda: w.add_atomically(job, Job.running.offset, -1))

@@ -1,12 +1,11 @@
 """The JAX primitive that calls a kernel. Under `vmap` it widens the kernel, and traces nothing.
 
 Its operands are a ticket, and then the program's arguments. Its parameters are the `call`, the
-`levels` of `vmap` around it, which results are `wanted`, and for those who look inside, the `jaxpr`.
+`levels` of `vmap` around it, the results that are `wanted`, and the `jaxpr`, to look inside.
 """
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,6 +46,8 @@ class Call:
 
 kernel_p = Primitive("conicjax_kernel")
 kernel_p.multiple_results = True
+# JAX 0.12 would otherwise look for a rule that expands the high-level primitives in `jaxpr`.
+kernel_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
 @kernel_p.def_abstract_eval
@@ -79,14 +80,14 @@ def _by_xla(_: Any, *args: Any, call: Call, levels: Levels, wanted: Any, jaxpr: 
 
 
 def _elsewhere(context: Any, *args: Any, call: Call, **params: Any) -> Any:
-    if call.refuse is not None and math.prod(call.sizes(params["levels"])):
+    if call.refuse is not None and 0 not in call.sizes(params["levels"]):
         raise call.refuse(Unsupported("the program is exported, sharded, or for another platform"))
     return mlir.lower_fun(_by_xla, multiple_results=True)(context, *args, call=call, **params)
 
 
 def _on_cpu(context: Any, ticket: Any, *args: Any, **params: Any) -> Any:
     call, levels = params["call"], params["levels"]
-    if not is_on_one_device(context) or not math.prod(sizes := call.sizes(levels)):
+    if not is_on_one_device(context) or 0 in (sizes := call.sizes(levels)):
         return _elsewhere(context, ticket, *args, **params)
     runtime()
     program = call.program.giving(params["wanted"])

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import conicjax.kernel.rules  # noqa: F401, which registers them
@@ -12,7 +12,7 @@ from conicjax.kernel.codegen.code import INDEX, Code, Value, literal
 from conicjax.kernel.codegen.instructions import convert, operate
 from conicjax.kernel.codegen.memory import Buffer, Index
 from conicjax.kernel.codegen.schedule import Schedule
-from conicjax.kernel.codegen.scopes import Emitter
+from conicjax.kernel.codegen.scopes import Emitter, Supervisor
 from conicjax.kernel.graph import INT, Axis, Graph, Node, Window, identity
 from conicjax.kernel.translate import DTYPES, Pair, checked_type, parts_of, translate
 
@@ -110,13 +110,14 @@ class Translated:
         rows: Value,
         pointers: Sequence[str],
         memory: str,
-        goes_on: Callable[[], Value] | None = None,
+        supervisor: Supervisor,
     ) -> int:
         """Solve the problem that `rows` numbers in each lane. Returns the bytes of scratch memory.
 
         There is a pointer for each argument that is used, and then for each result.
         """
-        places, rest = [], rows
+        places: list[Value] = []
+        rest = rows
         for level in reversed(levels[1:]):
             places.insert(0, operate(code, "rem", rest, literal(level.size, INDEX)))
             rest = operate(code, "div", rest, literal(level.size, INDEX))
@@ -133,7 +134,9 @@ class Translated:
             homes[x] = Buffer(pointer, x.dtype, start=Index(0, tuple(terms)))
         own = [self.number, *(x for x, home in homes.items() if home.start.terms)]
         differing = varying(self.nodes, own) if rows.lanes > 1 else set()
-        emitter = Emitter(code, Schedule(self.nodes, self._all_writes, differing), memory, goes_on)
+        emitter = Emitter(
+            code, Schedule(self.nodes, self._all_writes, differing), memory, supervisor
+        )
         emitter.elements.homes |= homes
         emitter.elements.scalars[self.number] = convert(code, places[-1], INT)
         emitter.run(self.graph.root)

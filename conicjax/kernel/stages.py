@@ -42,7 +42,7 @@ def _jitted(stage: Callable[..., R], _: Hashable, may: bool) -> Callable[..., R]
 
 
 def traced_once(stage: Callable[..., R], *args: object) -> R:
-    """`stage(*args)`. In a kernel it takes an earlier trace, as that of another objective's solve."""
+    """`stage(*args)`. In a kernel it reuses the trace from another objective's solve."""
     if not is_for_kernel():
         return stage(*args)
     leaves, tree = jax.tree.flatten(args)

@@ -12,6 +12,7 @@ import numpy as np
 from conicjax.kernel.graph import BOOL
 
 INDEX = np.dtype(np.int64)
+ALIGNMENT = 64  # a cache line
 
 
 class Value(NamedTuple):
@@ -29,6 +30,7 @@ class Target(NamedTuple):
     vector_bytes: int  # of a step along an array that is the same in all lanes; 0 for no vectors
     mask_bits: int  # of each flag in a vector: 1 with mask registers, else those of a float
     unrolling: int  # operations in a pass of a loop, up to which it takes several elements
+    together: int  # elements that a function such as exp takes at once: 1, 2 or 4
     in_registers: int  # elements, up to which an array is left to LLVM and not put in the scratch
 
 
@@ -45,6 +47,10 @@ def vector(kind: str, lanes: int) -> str:
 def suffix(dtype: np.dtype, lanes: int) -> str:
     """A type as the name of an intrinsic has it."""
     return f"v{lanes}" * (lanes > 1) + f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+
+
+def alignment(size: int) -> int:
+    return min(1 << (size - 1).bit_length(), ALIGNMENT)
 
 
 def literal(number: Any, dtype: np.dtype) -> Value:
@@ -145,10 +151,23 @@ class Code:
         return known or self.pure(f"icmp slt {self.typed(flags)}, zeroinitializer")
 
     def any(self, flags: Value) -> str:
-        if (lanes := flags.lanes) == 1:
-            return flags.text
-        packed = self.pure(f"bitcast <{lanes} x i1> {self.bits(flags)} to i{lanes}")
-        return self.pure(f"icmp ne i{lanes} {packed}, 0")
+        return (
+            flags.text if flags.lanes == 1 else self.pure(f"icmp ne i64 {self._packed(flags)}, 0")
+        )
+
+    def how_many(self, flags: Value) -> Value:
+        return Value(self.call("llvm.ctpop.i64", "i64", ("i64", self._packed(flags))), INDEX)
+
+    def _packed(self, flags: Value) -> str:
+        packed = self.pure(f"bitcast <{flags.lanes} x i1> {self.bits(flags)} to i{flags.lanes}")
+        return self.pure(f"zext i{flags.lanes} {packed} to i64")
+
+    def reserve(self, size: int) -> str:
+        """Bytes on the stack, which LLVM keeps in registers if it can."""
+        self.entry.append(
+            f"{(pointer := self.name())} = alloca [{size} x i8], align {alignment(size)}"
+        )
+        return pointer
 
     # Control flow
 

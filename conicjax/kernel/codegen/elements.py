@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from conicjax.kernel.codegen.code import INDEX, Code, Value, literal
-from conicjax.kernel.codegen.instructions import bitcast, convert, operate
+from conicjax.kernel.codegen.instructions import bitcast, convert, joined, operate, part_of
 from conicjax.kernel.codegen.memory import Buffer, Index, combined, load
 from conicjax.kernel.graph import Function, Node, Window, strides
 
@@ -29,7 +29,9 @@ class Elements:
             place = ()
         known, key = self.code.known, (self, node, place)
         if (found := known.get(key)) is None:
-            if (home := self.home(node)) is not None:
+            if node.op == "constant" and not any(i.terms or i.step for i in place):
+                found = literal(node.param[tuple(i.offset for i in place)], node.dtype)
+            elif (home := self.home(node)) is not None:
                 found = load(self.code, home, flat(place, node))
             else:
                 found = self.compute(node, place)
@@ -49,8 +51,8 @@ class Elements:
 
     def compute(self, node: Node, place: Place) -> Value:
         code, op, xs = self.code, node.op, node.operands
-        if op == "constant" or op == "undefined":
-            return literal(node.param if op == "constant" else 0, node.dtype)
+        if op == "undefined":
+            return literal(0, node.dtype)
         if op == "view":
             return self.at(xs[0], self.through(node.param, xs[1:], place))
         if op == "flatten":
@@ -64,6 +66,26 @@ class Elements:
         if op == "convert" or op == "bitcast":
             return (convert if op == "convert" else bitcast)(code, values[0], node.dtype)
         return operate(code, op, *values)
+
+    def apply_together(self, node: Node, places: Sequence[Place]) -> None:
+        """Work out a function at two or four places in one wide vector.
+
+        Its long chains of operations then alternate, and the processor overlaps them.
+        """
+        code, keys = self.code, [(self, node, place) for place in places]
+        rows = [[self.at(x, place) for x in node.operands] for place in places]
+        widths = {max(x.lanes for x in row) for row in rows}
+        if len(widths) > 1 or (lanes := widths.pop()) == 1 or any(map(code.known.get, keys)):
+            return
+        rows = [[code.splat(x, lanes) for x in row] for row in rows]
+        while len(rows) > 1:
+            rows = [
+                [*map(joined, [code] * len(a), a, b)]
+                for a, b in zip(rows[::2], rows[1::2], strict=True)
+            ]
+        wide = _inlined(code, node.param, rows[0])
+        for k, key in enumerate(keys):
+            code.known[key] = part_of(code, wide, k * lanes, lanes)
 
     def through(self, window: Window, indices: Sequence[Node], place: Place) -> Place:
         """The place that a window maps this one to.

@@ -39,6 +39,8 @@ def _compare(code: Code, opcode: str, a: Value, b: Value) -> Value:
 
 
 def _select(code: Code, flag: Value, a: Value, b: Value) -> Value:
+    if "%" not in flag.text:
+        return b if flag.text.endswith(("false", "false)", " 0)")) else a
     choice = f"select {vector('i1', a.lanes)} {code.bits(flag)}, {code.typed(a)}, {code.typed(b)}"
     return Value(code.pure(choice), a.dtype, a.lanes)
 
@@ -120,31 +122,41 @@ def bitcast(code: Code, x: Value, dtype: np.dtype) -> Value:
     )
 
 
+def part_of(code: Code, x: Value, start: int, lanes: int) -> Value:
+    if lanes == 1:
+        return Value(code.pure(f"extractelement {code.typed(x)}, i32 {start}"), x.dtype)
+    return _shuffled(code, x, x, range(start, start + lanes))
+
+
+def joined(code: Code, a: Value, b: Value) -> Value:
+    """Two vectors of one length, end to end."""
+    return _shuffled(code, a, b, range(2 * a.lanes))
+
+
+def _shuffled(code: Code, a: Value, b: Value, places: range) -> Value:
+    picks = f"<{len(places)} x i32> <{', '.join(f'i32 {k}' for k in places)}>"
+    text = code.pure(f"shufflevector {code.typed(a)}, {code.typed(b)}, {picks}")
+    return Value(text, a.dtype, len(places))
+
+
 def across(code: Code, op: str, x: Value) -> Value:
-    """Reduce a vector to a scalar."""
+    """Reduce a vector to a scalar. That is done in halves, where LLVM would take lane by lane."""
     if x.lanes == 1:
         return x
     if x.dtype == BOOL:
         count = across(code, ON_FLAGS.get(op, op), convert(code, x, np.dtype(np.uint8)))
         return operate(code, "ne", count, literal(0, count.dtype))
-    kind, args = code.type(x.dtype, 1), [(code.type(x.dtype, x.lanes), x.text)]
-    if x.dtype.kind == "f" and op in ("add", "mul"):
-        # In halves, since LLVM would take the elements in turn.
-        half, whole = x.lanes // 2, args[0][0]
+    half = x.lanes // 2
+    halves = operate(code, op, part_of(code, x, 0, half), part_of(code, x, half, half))
+    total = across(code, op, halves)
+    return operate(code, op, total, part_of(code, x, x.lanes - 1, 1)) if x.lanes % 2 else total
 
-        def part(start: int, lanes: int) -> Value:
-            if lanes == 1:
-                return Value(code.pure(f"extractelement {whole} {x.text}, i32 {start}"), x.dtype)
-            places = ", ".join(f"i32 {start + k}" for k in range(lanes))
-            taken = f"shufflevector {whole} {x.text}, {whole} poison, <{lanes} x i32> <{places}>"
-            return Value(code.pure(taken), x.dtype, lanes)
 
-        total = across(code, op, operate(code, op, part(0, half), part(half, half)))
-        return operate(code, op, total, part(x.lanes - 1, 1)) if x.lanes % 2 else total
-    if op in ("max", "min"):
-        op = f"f{op}imum" if x.dtype.kind == "f" else f"{'s' if x.dtype.kind == 'i' else 'u'}{op}"
-    return Value(
-        code.call(f"llvm.vector.reduce.{op}.{suffix(x.dtype, x.lanes)}", kind, *args), x.dtype
+def _larger_size(code: Code, a: Value, b: Value) -> Value:
+    """Floats with no sign are ordered as their bits are, with NaN on top."""
+    bits = np.dtype(f"i{a.dtype.itemsize}")
+    return bitcast(
+        code, operate(code, "max", bitcast(code, a, bits), bitcast(code, b, bits)), a.dtype
     )
 
 
@@ -156,6 +168,7 @@ _INSTRUCTIONS: dict[str, Instruction] = {
     "mul": _by_kind(_opcode, "fmul", "mul"),
     "max": _by_kind(_intrinsic, "maximum", "smax", "umax"),
     "min": _by_kind(_intrinsic, "minimum", "smin", "umin"),
+    "max_size": _larger_size,
     "div": _division("div"),
     "rem": _division("rem"),
     "neg": _negate,

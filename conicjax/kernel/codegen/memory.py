@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conicjax.kernel.codegen.code import INDEX, Code, Value, element, literal, vector
+from conicjax.kernel.codegen.code import INDEX, Code, Value, alignment, element, literal, vector
 from conicjax.kernel.codegen.instructions import convert, operate
 from conicjax.kernel.graph import BOOL
-
-ALIGNMENT = 64  # a cache line
 
 
 class Index(NamedTuple):
@@ -54,10 +52,6 @@ def bytes_of(code: Code, dtype: np.dtype, lanes: int) -> int:
 
 def _is_mask(dtype: np.dtype, lanes: int) -> bool:
     return lanes > 1 and dtype == BOOL
-
-
-def alignment(size: int) -> int:
-    return min(1 << (size - 1).bit_length(), ALIGNMENT)
 
 
 class Scratch:
@@ -150,6 +144,7 @@ def store(code: Code, buffer: Buffer, index: Index, x: Value, mask: Value | None
         args = (whole, x.text), (f"<{lanes} x ptr>", pointer), *rest
         code.call(f"llvm.masked.scatter.{types}", "void", *args)
     else:
-        code.lines.append(
-            f"store {whole} {x.text}, ptr {pointer}, align {alignment(size * buffer.lanes)}"
-        )
+        # LLVM would make a masked store of a blend, which without mask registers is far slower.
+        plain = "volatile " * (lanes > 1 and code.target.mask_bits > 1 and buffer.span is not None)
+        aligned = alignment(size * buffer.lanes)
+        code.lines.append(f"store {plain}{whole} {x.text}, ptr {pointer}, align {aligned}")

@@ -1,6 +1,7 @@
 """The loops of one step: unrolled, vectorised along the data where the lanes are free, and with
 their sums in registers."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from conicjax.kernel.codegen.code import INDEX, Value, literal
 from conicjax.kernel.codegen.elements import Elements, Place, flat
 from conicjax.kernel.codegen.instructions import across, operate
 from conicjax.kernel.codegen.memory import Buffer, Index, load, store
-from conicjax.kernel.codegen.schedule import Schedule, Step, is_serial
+from conicjax.kernel.codegen.schedule import DEEPEST, Schedule, Step, is_serial
 from conicjax.kernel.graph import Node, neutral, strides
 
 MOST_AT_ONCE = 8  # elements or sums in one pass, which the registers must hold
@@ -63,6 +64,7 @@ class Nest:
         target, first = self.code.target, step.tasks[0]
         self.lanes = target.lanes if first in schedule.varying else 1
         self.vectors, self.counts = [1] * len(self.shape), [1] * len(self.shape)
+        self.functions: list[Node] = []  # applied at the nest's own index, operands first
         long = [k for k, n in enumerate(self.shape) if n > 1]
         if not long:
             return
@@ -73,6 +75,9 @@ class Nest:
             axis = min(ends, key=lambda k: (misses[k], -self.shape[k]))
             widest = max(x.dtype.itemsize for t in step.tasks for x in (t, *t.operands))
             self.vectors[axis] = target.vector_bytes // max(widest, 4)
+        if math.prod(self.shape) <= target.in_registers:  # which need indices that are known
+            self.counts = list(self.shape)
+            return
         # Several sums at once share their loads, and none waits for its last addition.
         outer = [k for k in long if k < self.kept and (k != axis or not self.sums)]
         most = min(target.unrolling // work, MOST_AT_ONCE // max(len(self.sums), 1))
@@ -81,6 +86,12 @@ class Nest:
         if blocked is not None and self.sums:
             left = target.unrolling // (work * min(max(most, 1), self.shape[blocked]))
             self.counts[long[-1]] = max(self.counts[long[-1]], min(left, MOST_AT_ONCE))
+        if (
+            self.functions
+            and math.prod(self.counts) == 1
+            and self.shape[long[-1]] >= 4 * target.together
+        ):
+            self.counts[long[-1]] = target.together
 
     def _survey(self) -> tuple[int, list[int]]:
         """The operations for one element, and for each axis the arrays not contiguous along it."""
@@ -109,6 +120,8 @@ class Nest:
                 for x in node.operands[node.op == "update" :]:
                     if x.shape:
                         visit(x, slopes)
+                if node.op == "apply" and node.param.is_inline and slopes is own:
+                    self.functions.append(node)
 
         for task in self.step.tasks:
             visit(task, own, inside=True)
@@ -121,7 +134,10 @@ class Nest:
 
     def _kept_axes(self, places: list[Place]) -> None:
         if (axis := len(places[0])) == self.kept:
-            return self._reduce(places) if self.sums else self._store_all(places)
+            if self.sums:
+                return self._reduce(places)
+            self._apply_together(places)
+            return self._store_all(places)
 
         def body(indices: list[Index], _: Totals) -> Totals:
             self._kept_axes([(*place, i) for place in places for i in indices])
@@ -173,6 +189,8 @@ class Nest:
         code, axis, found = self.code, len(places[0]), None
 
         def body(indices: list[Index], totals: Totals) -> Totals:
+            if axis + 1 == len(self.shape):
+                self._apply_together([(*place, i) for place in places for i in indices])
             for i in indices:
                 inner = [(*place, i) for place in places]
                 if axis + 1 < len(self.shape):
@@ -209,6 +227,13 @@ class Nest:
     def _merged(self, first: Totals, second: Totals) -> Totals:
         ops = [task.param[0] for task in self.sums] * (len(first) // len(self.sums))
         return [operate(self.code, *three) for three in zip(ops, first, second, strict=True)]
+
+    def _apply_together(self, places: list[Place]) -> None:
+        count = self.code.target.together
+        if count > 1 and len(self.others) <= DEEPEST:  # a longer chain would recurse too deeply
+            for node in self.functions:
+                for k in range(count, len(places) + 1, count):
+                    self.elements.apply_together(node, places[k - count : k])
 
     def _compute(self, places: list[Place]) -> None:
         """In order, so that none is reached by recursion through the others."""

@@ -10,19 +10,29 @@ from collections.abc import Callable, Sequence
 from conicjax.kernel.codegen.code import Code, Value
 from conicjax.kernel.codegen.elements import Elements
 from conicjax.kernel.codegen.instructions import operate
-from conicjax.kernel.codegen.memory import Buffer, Index, Scratch, alignment, bytes_of, load
+from conicjax.kernel.codegen.memory import Buffer, Index, Scratch, bytes_of, load
 from conicjax.kernel.codegen.nests import Nest
 from conicjax.kernel.codegen.schedule import Schedule, Step
-from conicjax.kernel.graph import BOOL, Node, Scope
+from conicjax.kernel.graph import Node, Scope
+
+
+class Supervisor:
+    """A target's say in the control flow. This one lets every lane run to its end."""
+
+    def among_kept(self, flags: Value) -> Value:
+        """Without the lanes whose problems have been given up."""
+        return flags
+
+    def again(self, running: Value) -> Value:
+        """Whether a loop of unknown length takes another pass, given the lanes that want one."""
+        return running
 
 
 class Emitter:
-    """What all the scopes of one kernel share. `goes_on` gives the flag that Ctrl-C clears."""
+    """What all the scopes of one kernel share."""
 
-    def __init__(
-        self, code: Code, schedule: Schedule, memory: str, goes_on: Callable[[], Value] | None
-    ) -> None:
-        self.code, self.schedule, self.goes_on = code, schedule, goes_on
+    def __init__(self, code: Code, schedule: Schedule, memory: str, supervisor: Supervisor) -> None:
+        self.code, self.schedule, self.supervisor = code, schedule, supervisor
         self.elements, self.scratch, self._memory = Elements(code), Scratch(), memory
 
     def lanes_of(self, node: Node) -> int:
@@ -32,9 +42,7 @@ class Emitter:
         code, lanes = self.code, self.lanes_of(node)
         size = node.size * bytes_of(code, node.dtype, lanes)
         if node.size <= code.target.in_registers:
-            pointer = code.name()
-            code.entry.append(f"{pointer} = alloca [{size} x i8], align {alignment(size)}")
-            return Buffer(pointer, node.dtype, lanes, mask=mask)
+            return Buffer(code.reserve(size), node.dtype, lanes, mask=mask)
         span = self.scratch.take(size)
         pointer = code.emit(f"getelementptr i8, ptr {self._memory}, i64 {span[0]}")
         return Buffer(pointer, node.dtype, lanes, mask=mask, span=span)
@@ -166,13 +174,14 @@ class _Block:
             if task.operands[0].op != "output":
                 self._hold(buffer, task)
 
-    def _masked(self, flag: Value, lanes: int) -> tuple[Value | None, str]:
-        """The mask of the lanes here in which a flag holds, and whether there are any."""
+    def _masked(self, flag: Value, lanes: int) -> tuple[Value | None, Value]:
+        """The mask under which a flag holds here, and those lanes, or the flag if they agree."""
         if lanes == 1:
-            return self.mask, flag.text
-        flag = self.code.splat(flag, lanes)
-        mask = Value(*(flag if self.mask is None else operate(self.code, "and", self.mask, flag)))
-        return mask, self.code.any(mask)
+            return self.mask, flag
+        flags = self.emitter.supervisor.among_kept(self.code.splat(flag, lanes))
+        # A copy, since a buffer knows its mask by identity.
+        mask = Value(*(flags if self.mask is None else operate(self.code, "and", self.mask, flags)))
+        return mask, mask
 
     def _branch(self, control: Node) -> None:
         results, sources = self.schedule.results(control), self.schedule.sources[control]
@@ -195,7 +204,7 @@ class _Block:
             if mask is not self.mask and not self.schedule.scopes[scope].steps:
                 block.emit()  # its few masked stores cost less than a test
             else:
-                self.code.when(taken, block.emit)
+                self.code.when(self.code.any(taken), block.emit)
         for result, buffer in buffers.items():
             self._hold(buffer, result)
 
@@ -226,16 +235,16 @@ class _Block:
         targets += [(body.outputs[result.param], buffer) for result, buffer in exits.items()]
         going = buffers[carries[0]]
 
-        def one_pass() -> str:
-            mask, _ = self._masked(load(code, going, Index()), lanes)
-            holders = {buffer: carry for carry, buffer in buffers.items()}
-            _Block(emitter, body, mask, targets, holders).emit()
-            again = Value(self._masked(load(code, going, Index()), lanes)[1], BOOL)
-            if emitter.goes_on is not None and not body.is_counted:
-                again = operate(code, "and", again, emitter.goes_on())
-            return again.text
+        def wanted() -> tuple[Value | None, Value]:
+            return self._masked(load(code, going, Index()), lanes)
 
-        code.when(self._masked(load(code, going, Index()), lanes)[1], lambda: code.repeat(one_pass))
+        def one_pass() -> str:
+            holders = {buffer: carry for carry, buffer in buffers.items()}
+            _Block(emitter, body, wanted()[0], targets, holders).emit()
+            running = wanted()[1]
+            return code.any(running if body.is_counted else emitter.supervisor.again(running))
+
+        code.when(code.any(wanted()[1]), lambda: code.repeat(one_pass))
         for carry, buffer in buffers.items():
             if (result := results.get(carry.param)) is not None:
                 self._hold(exits.get(result, buffer), result)
