@@ -12,7 +12,7 @@ from conicjax.kernel import Unsupported, check_devices, check_primitives, compil
 R = TypeVar("R")
 
 # Beyond these, XLA's threads and its library of matrix products are faster.
-MOST_VARIABLES, MOST_OPERATIONS = 10_000, 2**20
+MOST_VARIABLES, MOST_OPERATIONS = 30_000, 2**21
 
 
 def refusal(cause: Unsupported) -> ValueError:

@@ -77,6 +77,7 @@ class Schedule:
         tasks = set(outputs)
         reads: dict[Node, int] = collections.defaultdict(int)  # of each element
         depths: dict[Node, int] = collections.defaultdict(int)
+        updated = {x.operands[0] for x in nodes if x.op == "update" and x.operands[0].op != "view"}
         for node in reversed(nodes):
             if node.op == "result":
                 tasks.update(scope.outputs[node.param] for scope in node.operands[0].scopes)
@@ -90,9 +91,9 @@ class Schedule:
                 tasks.add(node)
             if node.op == "flatten" and node.operands[0].op == "view":
                 tasks.add(node.operands[0])
-            # A row that is made from its own array must be ready before that is changed in place.
-            if node.op == "update" and node.operands[1].size < node.size:
-                tasks.update(x for x in node.operands[1:2] if _may_read(x, node.operands[0]))
+            # A part of an array is copied out, so that the whole can then be changed in place.
+            if node.op == "view" and node.operands[0] in updated and node.size < node.operands[0].size:
+                tasks.add(node)
             weight, depth = (1, 0) if node in tasks else (reads[node], depths[node] + 1)
             for k, x in enumerate(node.operands):
                 again = x.scope is not node.scope or (k == 0 and _repeats(node))
@@ -189,13 +190,6 @@ def is_serial(task: Node) -> bool:
     used = {axis for a in task.param[0] for axis, _ in a.terms}
     values, _, *indices = task.operands[1:]
     return any(i.shape for i in indices) or math.prod(values.shape[k] for k in used) < values.size
-
-
-def _may_read(node: Node, array: Node, depth: int = 8) -> bool:
-    if node is array or depth == 0:
-        return True
-    is_inline = node.shape and node.op not in _WHOLE and node.op not in _GIVEN
-    return bool(is_inline) and any(_may_read(x, array, depth - 1) for x in node.operands)
 
 
 def _repeats(node: Node) -> bool:
