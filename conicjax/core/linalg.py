@@ -3,7 +3,6 @@
 A division or root that is masked only afterwards still puts NaN into an unrolled derivative.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,8 +16,6 @@ from conicjax.jaxtools.module import where
 
 # A CPU gives one thread to each result of a reduction, so a long vector is reduced in strips.
 LONG, STRIPS = 2**15, 16
-# It allocates for each reduction at every call, which outweighs a whole solve this short.
-SHORT = 4
 SMALL_MATRIX = 256  # in entries
 FEW_ROWS = 10  # a CPU takes up to five times as long over a product with so few, as over their sums
 
@@ -46,8 +43,6 @@ def reductions(to_sum: Sequence[Array], to_maximise: Sequence[Array]) -> tuple[A
     if not all(jax.typeof(term).sharding.mesh.empty for term in terms):
         # Devices can combine their parts of a plain reduction without gathering them.
         return apart(terms)
-    if terms[0].size <= SHORT:
-        return tuple(functools.reduce(combine, zip(*map(jnp.unstack, terms), strict=True)))
     if terms[0].size < LONG:
         return lax.reduce(terms, tuple(starts), combine, (0,))
     padding = [(0, -terms[0].size % STRIPS, 0)]
@@ -82,7 +77,7 @@ def times(matrix: Array, v: Array) -> Array:
 
 
 def gram(a: Array, b: Array) -> Array:
-    """AᵀB. A small one is a sum, since a call to a library keeps a loop from being one kernel."""
+    """AᵀB. A small one is a sum, which fuses with its neighbours."""
     return jnp.sum(a[:, :, None] * b[:, None], axis=0) if a.size < SMALL_MATRIX else matmul(a.T, b)
 
 

@@ -11,16 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from conicjax.core.linalg import diagonal, divide, dot, matmul, outer, root
+from conicjax.core.linalg import diagonal, divide, matmul, outer, root
 from conicjax.jaxtools.module import where
 from conicjax.jaxtools.placement import by_platform
 
-# Up to this many columns the loops are written out, which halves their time and lengthens
-# the compilation.
+# Up to this many columns the loop is written out, which halves its work as the columns shrink.
 UNROLLED_UP_TO = 8
 # Beyond this many, one factorisation is work enough for a call to a library.
 LOOPED_UP_TO = 64
-SHORT = 16  # a CPU sums so few products faster than it sets up a matrix product
 
 Place = int | Array
 
@@ -40,10 +38,9 @@ def _scan(step: Callable[[Array, Array], Any], carry: Array, places: Array) -> A
 def _eliminate(rest: Array, j: Place) -> tuple[Array, Array]:
     """Take column j out of all the columns, itself too. Also returns that row of R."""
     column = _at(rest, j)
-    products = dot(rest, column[None]) if len(column) <= SHORT else matmul(rest, column)
+    products = matmul(rest, column)
     square = _at(products, j)
-    # Without the barrier, XLA would divide again for each entry of a column.
-    shares = lax.optimization_barrier(products / where(square > 0, square, 1))
+    shares = products / where(square > 0, square, 1)
     return rest - outer(shares, column), shares * root(square)
 
 
@@ -95,20 +92,10 @@ def _substitute(rows: Array, b: Array, backward: bool) -> Array:
     if n > LOOPED_UP_TO:
         return reciprocals * solve_triangular(others.T, b, lower=not backward, unit_diagonal=True)
 
-    def take_out(k: Place, b: Array) -> Array:
-        j = n - 1 - k if backward else k
-        return b - _at(b, j) * _at(others, j)
+    def take_out(b: Array, j: Array) -> tuple[Array, None]:
+        return b - _at(b, j) * _at(others, j), None
 
-    return reciprocals * _loop(n - 1, take_out, b)
-
-
-def _loop(count: int, step: Callable[[Place, Array], Array], carry: Array) -> Array:
-    if count >= UNROLLED_UP_TO:
-        places = jnp.arange(count, dtype=jnp.int32)
-        return _scan(lambda carry, k: (step(k, carry), None), carry, places)[0]
-    for k in range(count):
-        carry = step(k, carry)
-    return carry
+    return reciprocals * _scan(take_out, b, places[:0:-1] if backward else places[:-1])[0]
 
 
 def solve_upper(factor: Array, b: Array) -> Array:

@@ -74,8 +74,7 @@ class DenseStorage(Storage[DenseStorageState]):
         s, y = where(b > 0, s, 0), where(b > 0, y, 0)
         u = divide(s, b, b > 0)
         my, vy = where(clear, 0, times(state.m, y)), where(clear, y, times(state.v, y))
-        # The barrier keeps XLA from working out the factors again for every row.
-        u, vy, w, clear = lax.optimization_barrier((u, vy, my - (dot(y, my) * u + s) / 2, clear))
+        w = my - (dot(y, my) * u + s) / 2
         v, m, newest = select(clear, self.init(s), state)
         m = m - (outer(w, u) + outer(u, w))
         return DenseStorageState(v - outer(vy, u), m, select(b > 0, pair, newest))

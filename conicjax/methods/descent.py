@@ -3,7 +3,7 @@
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from conicjax.core.box import free_gradient
 from conicjax.core.linalg import sums
@@ -105,8 +105,7 @@ class Descent(Method[DescentState[C, S]]):
         """A `step` from the point, unless it is 0, overrules the curvature model's."""
         old, (search, info, drop) = state.point, self.judge(state, point, setting)
         finite, searching = jnp.isfinite(point.f), ~state.starting
-        # Without the barrier, XLA would work these out again in each kernel that reads them.
-        accepted, failed = lax.optimization_barrier([searching & flag for flag in info])
+        accepted, failed = (searching & flag for flag in info)
         curvature = self.learn(state, point, setting, searching & finite, accepted)
         drop = where(accepted, drop, state.drop)
 

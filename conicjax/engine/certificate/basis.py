@@ -141,7 +141,7 @@ def _escape(claim: Claim, basis: _Basis, scale: Array) -> tuple[Array, Array]:
 def _lowest_eigenvector(matrix: Array) -> Array:
     """By the power method on ‖A‖I − A, squared once for each digit of the dtype.
 
-    A call to LAPACK would keep XLA from making one kernel of a small solve.
+    That takes far less code than an eigendecomposition, and is seldom run.
     """
 
     def square(_: Array, power: Array) -> Array:

@@ -92,7 +92,11 @@ class Schedule:
             if node.op == "flatten" and node.operands[0].op == "view":
                 tasks.add(node.operands[0])
             # A part of an array is copied out, so that the whole can then be changed in place.
-            if node.op == "view" and node.operands[0] in updated and node.size < node.operands[0].size:
+            if (
+                node.op == "view"
+                and node.operands[0] in updated
+                and node.size < node.operands[0].size
+            ):
                 tasks.add(node)
             weight, depth = (1, 0) if node in tasks else (reads[node], depths[node] + 1)
             for k, x in enumerate(node.operands):

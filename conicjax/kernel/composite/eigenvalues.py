@@ -20,7 +20,7 @@ from conicjax.kernel.composite.loops import (
 )
 from conicjax.kernel.native import Unsupported
 
-LARGEST_EIGH = 32
+LARGEST_EIGH = 28
 MOST_STEPS = 30  # for each eigenvalue, as in LAPACK; two or three are usual
 
 Tridiagonal = tuple[Array, Array, Array]  # d, e and the basis

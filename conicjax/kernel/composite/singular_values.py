@@ -19,7 +19,7 @@ from conicjax.kernel.composite.loops import (
 )
 from conicjax.kernel.native import Unsupported
 
-LARGEST_SVD = 16
+LARGEST_SVD = 8
 MOST_SWEEPS = 40  # convergence is quadratic, and about 8 are usual at the largest size
 
 
