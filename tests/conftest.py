@@ -1,21 +1,9 @@
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 # The suite runs on the CPU, unless JAX_PLATFORMS=cuda,cpu puts an accelerator first.
-ON_CPU = os.environ.setdefault("JAX_PLATFORMS", "cpu") == "cpu"
-# Most of the suite's time is compilation. These flags make it cheaper.
-FLAGS = [
-    os.environ.get("XLA_FLAGS", ""),
-    "--xla_backend_optimization_level=0",
-    "--xla_disable_hlo_passes=fusion,small-while-loop-hoisting",
-]
-# With fusion off as well, this one makes XLA miscompile some derivatives in JAX 0.10.
-if not version("jaxlib").startswith("0.10."):
-    FLAGS.append("--xla_backend_extra_options=xla_cpu_disable_tiled_emitter")
-if ON_CPU:
-    os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

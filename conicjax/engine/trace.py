@@ -28,7 +28,7 @@ def _scalar(value: Any, dtype: Any) -> Array:
     if not isinstance(value, jax.Array | float | int) and not hasattr(value, "dtype"):
         hint = " To return (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
         raise TypeError(f"fun must return a real scalar, got a {type(value).__name__}.{hint}")
-    value = jnp.asarray(value)
+    value = value if isinstance(value, jax.Array) else jnp.asarray(value)
     if value.shape != ():
         raise ValueError(
             f"fun must return a real scalar, got an array of shape {value.shape}. "
@@ -37,7 +37,7 @@ def _scalar(value: Any, dtype: Any) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError("fun must return a real scalar, got a complex one. Take its real part.")
     own = jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type
-    return value.astype(value.dtype if own else dtype)
+    return value if own else value.astype(dtype)
 
 
 def _flat_gradient(gradient: PyTree, layout: Layout) -> Array:

@@ -62,6 +62,7 @@ def compiled(
     by_xla: Callable[..., R] | None = None,
     refuse: Callable[[Unsupported], Exception] | None = None,
     ticket: Any = NO_TICKET,
+    from_python: bool = False,
 ) -> Callable[..., R]:
     """`function`, as a kernel. A call of it raises `Unsupported` if there can be none.
 
@@ -73,6 +74,7 @@ def compiled(
             export. It must close over no tracer. By default the trace of `function` is replayed.
         refuse: makes the error to raise in place of running `by_xla`.
         ticket: the number by which another thread can watch the call, and stop it.
+        from_python: whether each call will come from Python, and not from a compiled program.
     """
 
     def call(*args: Any) -> R:
@@ -90,7 +92,7 @@ def compiled(
             found = by_xla(*jax.tree.unflatten(tree, inputs[fixed:])) if by_xla else replay(*inputs)
             return jax.tree.leaves(found)
 
-        own = Call(program, flat, count, refuse)
+        own = Call(program, flat, count, refuse, from_python)
         wanted = tuple(range(len(program.types)))
         params = {"call": own, "jaxpr": traced.jaxpr, "levels": (), "wanted": wanted}
         results = kernel_p.bind(ticket, *traced.consts, *leaves, **params)
@@ -100,16 +102,17 @@ def compiled(
 
 
 def where_possible(
-    function: Callable[..., R], closes_over_tracers: bool = False
+    function: Callable[..., R], *, closes_over_tracers: bool = False, from_python: bool = False
 ) -> Callable[..., R]:
     """`function`, as a kernel where one serves."""
+    by_xla = None if closes_over_tracers else function
 
     @functools.wraps(function)
     def call(*args: Any) -> R:
         try:
             check_devices(devices_if_whole(args))
             check_sizes(max(map(np.size, jax.tree.leaves(args)), default=0))
-            return compiled(function, by_xla=None if closes_over_tracers else function)(*args)
+            return compiled(function, by_xla=by_xla, from_python=from_python)(*args)
         except Unsupported:
             return function(*args)
 

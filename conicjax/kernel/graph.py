@@ -55,7 +55,7 @@ class Scope:
 
     def __init__(self, parent: "Scope | None" = None, is_loop: bool = False) -> None:
         self.parent, self.is_loop = parent, is_loop
-        self.is_counted = False  # a loop whose passes are known ahead
+        self.passes: int | None = None  # of a loop, if they are known ahead
         self.depth: int = parent.depth + 1 if parent else 0
         self.carries: list[Node] = []
         self.outputs: list[Node] = []

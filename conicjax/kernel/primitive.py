@@ -25,6 +25,9 @@ from conicjax.kernel.threads import usable_cores
 from conicjax.kernel.translate import Equation, Value, rule, translate
 
 Levels = tuple[Level, ...]
+# A program with no more operations waits for Python, not for its arithmetic. LLVM then takes a
+# third of the time over it, and gives slower code with the same results.
+LITTLE_WORK = 50_000
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -35,6 +38,7 @@ class Call:
     by_xla: Callable[..., Sequence[Any]]
     count: int | None  # of the problems that it numbers itself
     refuse: Callable[[Unsupported], Exception] | None  # if XLA may not take its place
+    from_python: bool
 
     def __repr__(self) -> str:
         return f"<{len(self.program.nodes)} nodes>"
@@ -94,12 +98,13 @@ def _on_cpu(context: Any, ticket: Any, *args: Any, **params: Any) -> Any:
     own = [Level(n, (False,) * len(args)) for n in sizes[len(levels) :]]
     with collector_paused():
         kernel = cpu.kernel_for(program, [*levels, *own], llvm.host()[2])
+    level = 0 if call.from_python and not sizes and program.work <= LITTLE_WORK else 1
     threads, used = min(usable_cores(), kernel.groups), program.used
     size = header_bytes(len(used) + len(program.types)) + threads * kernel.scratch_bytes
     scratch = jax.core.ShapedArray((-(-size // 8), 2), np.dtype(np.uint32))
     inputs = [context.avals_in[0], *(context.avals_in[1 + k] for k in used)]
     context = context.replace(avals_in=inputs, avals_out=[*context.avals_out, scratch])
-    operands, attribute = [ticket, *(args[k] for k in used)], packed(kernel, threads)
+    operands, attribute = [ticket, *(args[k] for k in used)], packed(kernel, threads, level)
     return list(jax.ffi.ffi_lowering(TARGET)(context, *operands, kernel=attribute))[:-1]
 
 

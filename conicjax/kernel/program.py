@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import gc
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,9 +12,9 @@ from conicjax.kernel.analysis import needed, varying
 from conicjax.kernel.codegen.code import INDEX, Code, Value, literal
 from conicjax.kernel.codegen.instructions import convert, operate
 from conicjax.kernel.codegen.memory import Buffer, Index
-from conicjax.kernel.codegen.schedule import Schedule
+from conicjax.kernel.codegen.schedule import Schedule, domain
 from conicjax.kernel.codegen.scopes import Emitter, Supervisor
-from conicjax.kernel.graph import INT, Axis, Graph, Node, Window, identity
+from conicjax.kernel.graph import INT, Axis, Graph, Node, Scope, Window, identity
 from conicjax.kernel.translate import DTYPES, Pair, checked_type, parts_of, translate
 
 
@@ -102,6 +103,16 @@ class Translated:
         """Of those that it makes. It may read a small part of a large argument."""
         made = (x for x in self.nodes if x.op not in ("view", "constant", "argument"))
         return max((x.size for x in made), default=0)
+
+    @property
+    def work(self) -> int:
+        """Roughly its operations, with one pass of each loop whose length is unknown."""
+
+        def passes(scope: Scope | None) -> int:
+            return 1 if scope is None else (scope.passes or 1) * passes(scope.parent)
+
+        done = (x for x in self.nodes if x.operands and x.op not in ("view", "result"))
+        return sum(math.prod(domain(x)) * passes(x.scope) for x in done)
 
     def emit(
         self,

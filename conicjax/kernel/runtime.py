@@ -25,13 +25,13 @@ from conicjax.kernel.handler import TICKETS, Entry, Ticket, handlers
 
 # The number is that of the convention between `handler.py` and a kernel.
 TARGET = "conicjax_kernel_1"
-_HEADER = struct.Struct("<3q")
+_HEADER = struct.Struct("<4q")
 _Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 
 
-def packed(kernel: Kernel, threads: int) -> bytes:
-    """The attribute of a call."""
-    header = _HEADER.pack(kernel.groups, kernel.scratch_bytes, threads)
+def packed(kernel: Kernel, threads: int, level: int) -> bytes:
+    """The attribute of a call. `level` is that of LLVM's optimisation."""
+    header = _HEADER.pack(kernel.groups, kernel.scratch_bytes, threads, level)
     return header + zlib.compress(kernel.text.encode(), 1)
 
 
@@ -99,11 +99,11 @@ class Runtime:
         return self._ask(frame, "State_Set", ctx=frame.ctx, stage=stage, **fields)
 
     def _entry(self, attribute: bytes) -> Any:
-        text = attribute[_HEADER.size :]
-        name = hashlib.sha256(text).digest()
+        (*sizes, level), text = _HEADER.unpack_from(attribute), attribute[_HEADER.size :]
+        name = hashlib.sha256(text).digest() + bytes([level])
         if (code := self._compiled.get(name)) is None:
-            code = self._compiled[name] = llvm.MachineCode(zlib.decompress(text).decode())
-        entry = Entry(code.address("solve"), *_HEADER.unpack_from(attribute))
+            code = self._compiled[name] = llvm.MachineCode(zlib.decompress(text).decode(), level)
+        entry = Entry(code.address("solve"), *sizes)
         with self._lock:
             self._entries.append((entry, code))
         self.kernels_held()

@@ -38,7 +38,7 @@ class Stages:
 
 @functools.lru_cache(MAX_KEPT_STAGES)
 def _jitted(stage: Callable[..., R], _: Hashable, may: bool) -> Callable[..., R]:
-    return jax.jit(where_possible(anew(stage)) if may else anew(stage))
+    return jax.jit(where_possible(anew(stage), from_python=True) if may else anew(stage))
 
 
 def traced_once(stage: Callable[..., R], *args: object) -> R:

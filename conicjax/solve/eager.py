@@ -105,7 +105,7 @@ def evaluate(
     def at(objective: Objective, x: Array, skip: MatrixSkip | None) -> Evaluation:
         return objective.evaluate(x, needs, skip)
 
-    return (where_possible(at) if small else at)(objective, x, skip)
+    return (where_possible(at, from_python=True) if small else at)(objective, x, skip)
 
 
 def multiply(objective: Objective, x: Array, v: Array, *weights: Any) -> Array | None:

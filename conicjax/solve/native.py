@@ -21,6 +21,7 @@ from conicjax.jaxtools.placement import devices_if_whole
 from conicjax.jaxtools.tangents import LeafSelection
 from conicjax.jaxtools.tracing import is_eager
 from conicjax.kernel import NO_TICKET, watched
+from conicjax.solve.slices import BOOKKEEPING, SLICE
 
 Stage = Callable[..., EngineState]
 
@@ -46,10 +47,23 @@ def solve(stage: Stage, problem: TracedProblem, *start: Any) -> Result | None:
         problem.objective, options, devices_if_whole(inputs), is_observed(options)
     ):
         return None
-    if is_eager(inputs):
-        program = _eager.program_for(NO_TICKET, *inputs, stage=stage)
-        return watched(lambda ticket: program(ticket, *inputs))
-    return _traced(*inputs, stage=stage)
+    if not is_eager(inputs):
+        return _traced(*inputs, stage=stage)
+    program = _eager.program_for(NO_TICKET, *inputs, stage=stage)
+    if _is_brief(problem):
+        result = program(NO_TICKET, *inputs)
+        jax.block_until_ready(result and result.status)  # one call makes all of it
+        return result
+    return watched(lambda ticket: program(ticket, *inputs))
+
+
+def _is_brief(problem: TracedProblem) -> bool:
+    """Whether its limits end it so soon that Ctrl-C can wait, which spares it a thread."""
+    objective, n = problem.objective, problem.objective.layout.size
+    limits = problem.options.max_steps, problem.options.max_evals
+    turns = min(int(limit) for limit in limits if limit is not None)
+    turn = n * objective.cost + n**3 + BOOKKEEPING
+    return not objective.has_while_loop and turns * turn <= SLICE
 
 
 def _result(stage: Stage, problem: TracedProblem, start: tuple[Any, ...]) -> Result:
@@ -58,11 +72,21 @@ def _result(stage: Stage, problem: TracedProblem, start: tuple[Any, ...]) -> Res
     return ran_on("kernel", make_result(loop.engine, state.summary, loop.wrap(state)))
 
 
-def _call(ticket: Any, problem: TracedProblem, start: Any, *, stage: Stage) -> Result | None:
+def _call(
+    ticket: Any, problem: TracedProblem, start: Any, *, stage: Stage, from_python: bool = True
+) -> Result | None:
     if stage is not go_on:
         problem.check_memory(*start)
     function = functools.partial(_result, stage)
-    return on_kernel(function, problem.options, problem, start, by_xla=function, ticket=ticket)
+    return on_kernel(
+        function,
+        problem.options,
+        problem,
+        start,
+        by_xla=function,
+        ticket=ticket,
+        from_python=from_python,
+    )
 
 
 _eager = Interruptible(_call)
@@ -70,7 +94,7 @@ _eager = Interruptible(_call)
 
 @functools.partial(jax.jit, static_argnames="stage")
 def _traced(problem: TracedProblem, start: Any, stage: Stage) -> Result | None:
-    result = _call(NO_TICKET, *lax.stop_gradient((problem, start)), stage=stage)
+    result = _call(NO_TICKET, *lax.stop_gradient((problem, start)), stage=stage, from_python=False)
     return None if result is None else _with_derivatives(problem, result)
 
 

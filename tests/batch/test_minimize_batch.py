@@ -99,13 +99,13 @@ def test_the_host_loop_is_refused_with_a_mesh():
         cj.minimize_batch(bowl, STARTS, 1.0, loop="host", mesh=jax.make_mesh((4,), ("d",)))
 
 
-def test_an_optimised_batch_in_float32():
+def test_a_jitted_batch_in_float32():
     def run(starts, shifts):
         return cj.minimize_batch(valley, starts, shifts, has_aux=True, lanes=23)
 
     starts = np.where(np.arange(23)[:, None] == 5, np.nan, STARTS).astype(np.float32)
     with jax.enable_x64(False):
-        result = jax.device_get(quick.optimised(run)(starts, SHIFTS.astype(np.float32)))
+        result = jax.device_get(jax.jit(run)(starts, SHIFTS.astype(np.float32)))
     assert result.x.dtype == np.float32 and result.status[5] == cj.Status.NONFINITE
     np.testing.assert_array_equal(result.success, np.arange(23) != 5)
     np.testing.assert_allclose(result.x[result.success], ANSWERS[result.success], atol=1e-3)

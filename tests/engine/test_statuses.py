@@ -61,7 +61,7 @@ def any_case(x, case, t, y):
     )
 
 
-@quick.optimised
+@jax.jit
 def compiled(x0, *args):
     return cj.minimize(any_case, x0, args)
 
@@ -70,7 +70,7 @@ def run(form, case, x0, t=0.0, y=0.0, dtype=np.float64):
     """Each form compiles once for all the cases."""
     data = (np.broadcast_to(part, POINTS).astype(dtype) for part in (t, y))
     args = np.int32((MODELS + FUNCTIONS).index(case)), *data
-    if form == "optimised":
+    if form == "compiled":
         with jax.enable_x64(dtype == np.float64):
             return jax.device_get(compiled(np.array(x0, dtype), *args))
     fun = squares if form == "residuals" else any_case
@@ -78,7 +78,7 @@ def run(form, case, x0, t=0.0, y=0.0, dtype=np.float64):
 
 
 def in_forms(*more):
-    return pytest.mark.parametrize("form", ["scalar", "optimised", *more])
+    return pytest.mark.parametrize("form", ["scalar", "compiled", *more])
 
 
 @in_forms("residuals", "newton")

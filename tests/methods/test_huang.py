@@ -12,7 +12,6 @@ import conicjax as cj
 from conicjax.core.method import Point
 from conicjax.curvature.base import Move
 from conicjax.curvature.huang import MEMBERS as FORMULAS
-from tests import quick
 from tests.methods.driver import drive
 
 pytestmark = pytest.mark.slow
@@ -202,7 +201,7 @@ def test_theta_can_be_swept_and_a_right_first_matrix_takes_one_step():
         )
         return result.num_evals, cj.inverse_hessian(result).dense()
 
-    counts, learned = quick.optimised(jax.vmap(solve))(np.array([0.0, 0.5, 1.0]))
+    counts, learned = jax.jit(jax.vmap(solve))(np.array([0.0, 0.5, 1.0]))
     np.testing.assert_array_equal(counts, 2)
     np.testing.assert_allclose(learned, np.stack([inverse] * 3), atol=1e-8)
 

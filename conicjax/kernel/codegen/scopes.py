@@ -242,7 +242,7 @@ class _Block:
             holders = {buffer: carry for carry, buffer in buffers.items()}
             _Block(emitter, body, wanted()[0], targets, holders).emit()
             running = wanted()[1]
-            return code.any(running if body.is_counted else emitter.supervisor.again(running))
+            return code.any(running if body.passes else emitter.supervisor.again(running))
 
         code.when(code.any(wanted()[1]), lambda: code.repeat(one_pass))
         for carry, buffer in buffers.items():

@@ -154,7 +154,7 @@ def _scan(
         return (Axis(limit=length - 1), *identity(len(x.shape) - 1))
 
     def step(carries: list[Node]) -> list[Node]:
-        graph.scope.is_counted = True
+        graph.scope.passes = length
         t, old, rest = carries[1], carries[2 : 2 + len(state)], carries[2 + len(state) :]
         rows = [graph.view(x, x.shape[1:], row_of(x), [t]) for x in parts_of(scanned)]
         inputs = [*from_parts(old, e.outputs[:carried]), *from_parts(rows, scanned)]
