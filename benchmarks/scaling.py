@@ -51,7 +51,7 @@ def batch(size: int, method: str, runs: int) -> Measure:
     """Multistart on chained Rosenbrock in 8 variables."""
     work = workloads.multistart(size)
     seconds, peak, planned, result = measure(
-        lambda x0: cj.minimize_batch(work.fun, x0, method=method, gtol=1e-6, loop="fused"),
+        lambda x0: cj.minimize_batch(work.fun, x0, method=method, gtol=1e-6),
         work.inputs,
         runs,
     )
@@ -62,9 +62,7 @@ def large(size: int, method: str, runs: int) -> Measure:
     """Denoising n samples, for a fixed number of evaluations."""
     work = workloads.denoise(size)
     seconds, peak, planned, result = measure(
-        lambda x0, y: cj.minimize(
-            work.fun, x0, (y,), method, gtol=0.0, max_evals=EVALUATIONS, loop="fused"
-        ),
+        lambda x0, y: cj.minimize(work.fun, x0, (y,), method, gtol=0.0, max_evals=EVALUATIONS),
         work.inputs,
         runs,
     )
@@ -78,9 +76,7 @@ def fit(size: int, method: str, runs: int) -> Measure:
     """One least-squares fit of a peak to m points, to the end."""
     work = workloads.peaks(1, points=size).middle()
     seconds, peak, planned, result = measure(
-        lambda x0, *data: cj.least_squares(
-            workloads.peak_residuals, x0, data, method, loop="fused"
-        ),
+        lambda x0, *data: cj.least_squares(workloads.peak_residuals, x0, data, method),
         work.inputs,
         runs,
     )

@@ -11,3 +11,7 @@ import conicjax as cj
 minimize = functools.partial(cj.minimize, loop="host")
 least_squares = functools.partial(cj.least_squares, loop="host")
 Solver = functools.partial(cj.Solver, loop="host")
+
+# For a program that is only a reference. XLA then rounds each operation by itself, and compiles
+# in a third of the time.
+PLAINLY = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "fusion"}

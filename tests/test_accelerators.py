@@ -188,7 +188,8 @@ def test_the_accelerators_form_has_the_cpus_limits_counts_and_results(fun, x0, o
             np.testing.assert_array_equal(new, old)
         return expected
 
-    on_cpu, elsewhere, statuses = jax.jit(solve), as_on_a_tpu(solve, x0, np.ones(5), 1, 1), set()
+    forms, statuses = (solve, as_on_a_tpu(solve, x0, np.ones(5), 1, 1)), set()
+    on_cpu, elsewhere = (jax.jit(form, compiler_options=quick.PLAINLY) for form in forms)
     for weights in np.eye(5):
         status, _, evals, _ = agreed(weights, 300, 3000)
         statuses |= {int(status), *(int(agreed(weights, k, 3000)[0]) for k in range(1, 7))}

@@ -150,10 +150,10 @@ def _describe_batch(result: Result) -> str:
     for code, count in zip(codes, counts, strict=True):
         status = Status(int(code))
         lines.append(f"  {count:>7,}  {status.name}: {status.message}")
-    if result._route.loop is not None:
-        lines.append(f"  loop     {result._route.loop}")
     if (method := _method_of(result)) is not None:
         lines.append(f"  method   {method}")
+    if result._route.loop is not None:
+        lines.append(f"  loop     {result._route.loop}")
     return "\n".join(lines)
 
 

@@ -86,9 +86,13 @@ def _field(text: str, types: dict[str, Any]) -> tuple[str, Any]:
     return name, types.get(kind)
 
 
+def header() -> str:
+    path = pathlib.Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
+    if not path.exists():
+        raise Unsupported("jaxlib has no header of XLA's interface")
+    return path.read_text("utf-8")
+
+
 @functools.cache
 def interface() -> Interface:
-    header = pathlib.Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
-    if not header.exists():
-        raise Unsupported("jaxlib has no header of XLA's interface")
-    return Interface(header.read_text("utf-8"))
+    return Interface(header())

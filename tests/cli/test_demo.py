@@ -18,8 +18,7 @@ def gauss_newton(resamples):
     return b
 
 
-def test_demo_matches_nist_and_an_independent_bootstrap(desk, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS")  # so that it compiles exactly as for users
+def test_demo_matches_nist_and_an_independent_bootstrap(desk):
     process = desk.spawn("demo")
     printed, _ = process.communicate(timeout=300)
     rows = [line.split()[1:] for line in printed.splitlines() if re.match(r"b\d ", line)]

@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive, jaxpr_as_fun, primitives
 from jax.extend.linear_util import wrap_init
 
+from conicjax.jaxtools.tangents import UnknownTangent
 from conicjax.kernel import Unsupported, compiled, native, translate
 from conicjax.kernel.functions import FUNCTIONS
 
@@ -312,6 +313,7 @@ def calls(x, k):
         "calls": [doubled(x), tripled(x), negated(x), jax.checkpoint(doubled)(x), solved(x)],
         "gradient": jax.value_and_grad(loss)(x),
         "closed": closed(x),
+        "unknown": UnknownTangent.of([x], x[0]).like(x),
         "branch": jax.grad(lambda v: lax.cond(k > 0, lambda: v @ v, lambda: (v * v * v).sum()))(x),
         "platform": lax.platform_dependent(x, cpu=jnp.negative, default=jnp.abs),
         "switch": lax.switch(k, [jnp.abs, jnp.negative, jnp.square], x),

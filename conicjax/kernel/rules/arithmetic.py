@@ -145,6 +145,16 @@ def _barrier(e: Equation, *xs: Value) -> list[Value]:
     return list(xs)
 
 
+@rule("times_unknown")
+def _times_unknown(e: Equation, t: Node, anchor: Node, *, refusal: str | None) -> Node:
+    """Our own primitive, in `jaxtools/tangents.py`."""
+    if refusal is not None:
+        raise Unsupported(refusal)
+    graph = e.graph
+    is_zero = graph.map("eq", t, graph.constant(0, t.dtype))
+    return graph.map("select", is_zero, t, graph.constant(np.nan, t.dtype))
+
+
 @rule("complex", complex_too=True)
 def _complex(e: Equation, *parts: Node) -> Pair:
     return Pair(*(x if x.shape else e.graph.broadcast(x, e.shape) for x in spread(e, *parts)))
