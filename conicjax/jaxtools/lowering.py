@@ -28,8 +28,11 @@ def register_checks(primitive: Any, equivalent: Callable[..., Any]) -> None:
     if (checkify := sys.modules.get("jax._src.checkify")) is None:
         return
 
-    def rule(error: Any, enabled: Any, *args: Any, **params: Any) -> Any:
+    def rule(*given: Any, **params: Any) -> Any:
+        # JAX 0.12 passes a context before the error.
+        start = [isinstance(x, checkify.Error) for x in given].index(True)
+        error, enabled, *args = given[start:]
         closed = jax.make_jaxpr(functools.partial(equivalent, **params))(*args)
-        return checkify.checkify_jaxpr(closed, enabled, error, *args)
+        return checkify.checkify_jaxpr(*given[:start], closed, enabled, error, *args)
 
     checkify.error_checks[primitive] = rule

@@ -191,8 +191,8 @@ def slow(x, repeats):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
-        {"mesh": jax.make_mesh((4,), ("d",))},
+        {"loop": "kernel"},
+        {"loop": "kernel", "mesh": jax.make_mesh((4,), ("d",))},
         {"lanes": 1, "loop": "fused"},
         {"lanes": 2, "loop": "fused", "mesh": jax.make_mesh((4,), ("d",))},
     ],

@@ -419,6 +419,7 @@ def test_each_rule_has_a_case(monkeypatch):
     absent = {name for name in ("fma", "fmuladd") if not hasattr(lax, name)}
     absent |= {"call_hi_primitive"} if jax.__version_info__ < (0, 11) else set()
     absent |= {"closed_call", "eval_jaxpr"} - {primitives.closed_call_p.name}
+    absent |= {"reshard"}  # which needs a mesh, as in tests/solve/test_routes.py
     assert ours - absent - (FUNCTIONS.keys() - {"rem", "pow"}) - met == set()
 
 

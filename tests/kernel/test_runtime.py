@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import checkify
 
 from conicjax.kernel import Unsupported, compiled, cpu, ffi, llvm, primitive, watched
 from conicjax.kernel.program import Level, Translated
@@ -191,3 +192,11 @@ def test_what_has_no_rule_of_its_own_is_differentiated_and_exported_by_xla():
     exported = jax.export.export(jax.jit(native))(x)
     assert "conicjax_kernel_1" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(x), f(x))
+
+
+def test_checkify_sees_inside_a_kernel():
+    checked = checkify.checkify(
+        jax.jit(compiled(lambda x: (jnp.log(x) > 0).sum())), checkify.nan_checks
+    )
+    assert checked(np.array([2.0, 3.0]))[0].get() is None
+    assert "log" in checked(np.array([2.0, -3.0]))[0].get()

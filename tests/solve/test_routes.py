@@ -143,3 +143,17 @@ def test_a_kernel_counts_the_problems_of_a_batch(capsys):
     result = cj.minimize_batch(bowl, STARTS, (), "cg", certify=False, progress=True, loop="kernel")
     assert result.success.tolist() == [True, True, True, False]
     assert capsys.readouterr().err.splitlines()[-1] == "4 of 4 problems finished"
+
+
+@pytest.mark.every_jax
+def test_each_device_of_a_mesh_runs_a_kernel():
+    options, mesh = {"certify": False, "loop": "kernel"}, jax.make_mesh((4,), ("d",))
+    starts = np.random.default_rng(0).normal(size=(12, 3))
+    result = cj.minimize_batch(bowl, starts, (), "cg", mesh=mesh, **options)
+    np.testing.assert_allclose(result.x, 1, atol=1e-7)
+    solve = jax.vmap(lambda x0: cj.minimize(bowl, x0, (), "cg", **options).x)
+    own = jax.shard_map(
+        solve, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"), check_vma=False
+    )
+    spread = jax.device_put(starts, jax.NamedSharding(mesh, jax.P("d")))
+    np.testing.assert_allclose(jax.jit(own)(spread), 1, atol=1e-7)

@@ -21,6 +21,14 @@ def _named(e: Equation, x: Value, *, name: str) -> Value:
     return x
 
 
+@rule("reshard", complex_too=True)
+def _resharded(
+    e: Equation, x: Value, *, dst_sharding: Any, concrete_mesh: Any, reduction_order: Any = None
+) -> Value:
+    """On one device, as inside a `shard_map`, this changes only the type."""
+    return x
+
+
 @rule("device_put", complex_too=True)
 def _placed(e: Equation, *xs: Value, devices: Any, srcs: Any, copy_semantics: Any) -> list[Value]:
     if any(device is not None for device in devices):
