@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.experimental.checkify
 from jax.interpreters import mlir
 
 

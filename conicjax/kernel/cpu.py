@@ -46,6 +46,9 @@ def target_for(features: str, float_bytes: int, problems: int) -> Target:
 
 def kernel_for(program: Translated, levels: Sequence[Level], features: str) -> Kernel:
     target = target_for(features, program.float_bytes, math.prod(level.size for level in levels))
+    # Scalars are spilled to the thread's stack, which a very long program in lanes could overflow.
+    if sum(not x.shape for x in program.nodes) * target.vector_bytes > MOST_BYTES_FOR_LANES:
+        target = target._replace(lanes=1)
     kernel = _kernel(program, levels, target)
     if kernel.scratch_bytes > MOST_BYTES_FOR_LANES and target.lanes > 1:
         return _kernel(program, levels, target._replace(lanes=1))

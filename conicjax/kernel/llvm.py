@@ -44,8 +44,11 @@ class MachineCode:
     """It stays in memory for as long as this object does."""
 
     def __init__(self, text: str, level: int = 1) -> None:
-        target = machine(*host(), level)
-        self._engine = _binding().create_mcjit_compiler(parsed(text, target), target)
+        llvm, target = _binding(), machine(*host(), level)
+        # The engine gets only the object file, so that the module and its context are freed now.
+        compiled = llvm.ObjectFileRef.from_data(target.emit_object(parsed(text, target)))
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+        self._engine.add_object_file(compiled)
         self._engine.finalize_object()
 
     def address(self, function: str) -> int:

@@ -168,9 +168,9 @@ def _is_immaterial(name: str, value: Any) -> bool:
     """A kernel runs on one device, at the full precision of its dtypes."""
     if name == "precision":
         return value is None or isinstance(value, tuple | lax.Precision)
-    return name in ("sharding", "out_sharding") or (
-        name in ("accuracy", "out_dtype") and value is None
-    )
+    if name == "accuracy":
+        return value is None or isinstance(value, lax.AccuracyMode)
+    return name in ("sharding", "out_sharding") or (name == "out_dtype" and value is None)
 
 
 @functools.cache

@@ -55,7 +55,7 @@ def _divide(e: Equation, a: Node, b: Node) -> Node:
 
 @rule("rem")
 def _remainder(e: Equation, a: Node, b: Node) -> Node:
-    if e.dtype.kind == "f" and "rem" in FUNCTIONS:
+    if e.dtype.kind == "f":
         return _function(e, a, b)
     return e.graph.map("rem", *spread(e, a, b))
 
