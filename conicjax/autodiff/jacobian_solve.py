@@ -51,11 +51,11 @@ def solve_jacobian(
         columns = divide(1, _row_sizes(matrix.T), otherwise=1)
         return lu_factor(matrix * columns[None]), rows, columns
 
+    native = is_small and x.size <= COLUMNS
+    factored = where_possible(factor, closes_over_tracers=True) if native else factor
+
     def solve(_: LinearMap, b: Array, transposed: bool = False) -> Array:
-        native = is_small and x.size <= COLUMNS
-        factors, *scales = (where_possible(factor, closes_over_tracers=True) if native else factor)(
-            x
-        )
+        factors, *scales = factored(x)
         before, after = scales[::-1] if transposed else scales
         z = after * lu_solve(factors, before * b, trans=int(transposed))
         regular = jnp.all(abs(diagonal(factors[0])) > ROUNDINGS * epsilon(x))

@@ -131,9 +131,9 @@ def _direct(system: LinearSystem, b: Array, push: Array) -> tuple[Array, Array]:
         return _inverted(system._replace(x=x))
 
     # b stays out of the kernel, so that the columns of a Jacobian share one inverse.
-    if system.is_small and b.size <= COLUMNS:
-        invert = where_possible(invert, closes_over_tracers=True)  # type: ignore[assignment]
-    inverse, null, scale = invert(system.x)
+    native = system.is_small and b.size <= COLUMNS
+    inverted = where_possible(invert, closes_over_tracers=True) if native else invert
+    inverse, null, scale = inverted(system.x)
     # Projected twice, this is a null vector even where it is only rounding.
     rest = jnp.where(scale == 0, b, matmul(null, matmul(null, b)))
     length = norm(divide(rest, scale))

@@ -45,9 +45,8 @@ def solve(
     if not now:
         return _traced(NO_TICKET, batch, lanes=lanes)
     program = _eager.program_for(NO_TICKET, batch, lanes=lanes)
-    if meter is None:
-        return watched(lambda ticket: program(ticket, batch))
-    show = meter.show_share
-    if (summaries := watched(lambda ticket: program(ticket, batch), show)) is not None:
-        show(1)
+    report = None if meter is None else meter.show_share
+    summaries = watched(lambda ticket: program(ticket, batch), report)
+    if report is not None and summaries is not None:
+        report(1)
     return summaries

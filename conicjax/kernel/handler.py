@@ -5,6 +5,7 @@ which begins with a `Job`, the pointers to the buffers, and then has a share for
 """
 
 import ctypes
+from collections.abc import Callable
 from typing import Any
 
 from conicjax.kernel.codegen.code import ALIGNMENT, Code, Target, Unit, Value
@@ -23,6 +24,7 @@ def _record(name: str, fields: str) -> Any:
 Entry = _record("Entry", "solve groups scratch_bytes threads unused")
 # Shared with Python while a call runs. The threads count their groups into `finished`.
 Ticket = _record("Ticket", "stop finished groups")
+Errand = _record("Errand", "frame lock error")
 Job = _record("Job", "entry api future ticket pointers scratch begun running next")
 
 
@@ -71,25 +73,59 @@ class _Writer(Code):
         target = self.get(api, self.ffi.offset("Api", function), "ptr")
         return self.emit(f"call i64 {target}(i64 {args})"), args
 
-    def leave_if(self, flag: str, result: object) -> None:
+    def invoke(self, address: int | None, *args: object, kind: str = "i64") -> str:
+        typed = ", ".join(f"i64 {x}" for x in args)
+        return self.emit(f"call {kind} {self.pointer(address)}({typed})")
+
+    def python(self, function: str, *args: object, kind: str = "i64") -> str:
+        """Call a function of Python's that needs no interpreter lock."""
+        address = ctypes.cast(getattr(ctypes.pythonapi, function), ctypes.c_void_p).value
+        return self.invoke(address, *args, kind=kind)
+
+    def leave_if(self, flag: str, result: Callable[[], str]) -> None:
         leave, stay = self.label(), self.label()
-        self.lines.append(
-            f"br i1 {flag}, label %{leave}, label %{stay}\n{leave}:\nret i64 {result}"
-        )
+        self.lines.append(f"br i1 {flag}, label %{leave}, label %{stay}")
+        self.begin(leave)
+        self.lines.append(f"ret i64 {result()}")
         self.begin(stay)
 
 
-def handlers(ffi: Interface, type_id: int, tickets: int, describe: int) -> str:
-    """The module with `execute` and `forget`. The arguments are addresses in this process."""
+def handlers(ffi: Interface, type_id: int, tickets: int, callback: int) -> str:
+    """The module with `instantiate`, `execute` and `forget`. The numbers are addresses."""
     unit = Unit(Target(1, 0, 1, 0, 1, 0))
     forget = _Writer(unit, ffi)
     forget.put("%entry.at", Entry.unused.offset, 1)
     functions = [
         forget.text("define void @forget(i64 %entry.at)", "ret void"),
+        _aside(_Writer(unit, ffi), callback),
+        _instantiate(_Writer(unit, ffi), callback),
         _work(_Writer(unit, ffi)),
-        _execute(_Writer(unit, ffi), type_id, tickets, describe),
+        _execute(_Writer(unit, ffi), type_id, tickets, callback),
     ]
     return "\n".join([*unit.parts, *functions])
+
+
+def _instantiate(w: _Writer, callback: int) -> str:
+    """Call Python on a new thread. On the main one Ctrl-C would raise an error inside XLA."""
+
+    holds_gil = w.emit(f"icmp ne i32 {w.python('PyGILState_Check', kind='i32')}, 0")
+    w.leave_if(holds_gil, lambda: w.invoke(callback, "%frame"))
+    errand, lock = w.variable(ctypes.sizeof(Errand)), w.python("PyThread_allocate_lock")
+    w.put(errand, Errand.frame.offset, "%frame")
+    w.put(errand, Errand.lock.offset, lock)
+    w.python("PyThread_acquire_lock", lock, 1)
+    thread = w.python("PyThread_start_new_thread", "ptrtoint (ptr @aside to i64)", errand)
+    w.leave_if(w.op("icmp eq", thread, -1), lambda: w.invoke(callback, "%frame"))
+    w.python("PyThread_acquire_lock", lock, 1)
+    w.python("PyThread_free_lock", lock)
+    error = w.get(errand, Errand.error.offset)
+    return w.text("define i64 @instantiate(i64 %frame)", f"ret i64 {error}")
+
+
+def _aside(w: _Writer, callback: int) -> str:
+    w.put("%errand", Errand.error.offset, w.invoke(callback, w.get("%errand", Errand.frame.offset)))
+    w.python("PyThread_release_lock", w.get("%errand", Errand.lock.offset))
+    return w.text("define void @aside(i64 %errand)", "ret void")
 
 
 def _work(w: _Writer) -> str:
@@ -112,7 +148,7 @@ def _work(w: _Writer) -> str:
     return w.text("define void @work(i64 %job)", "ret void")
 
 
-def _execute(w: _Writer, type_id: int, tickets: int, describe: int) -> str:
+def _execute(w: _Writer, type_id: int, tickets: int, callback: int) -> str:
     ffi = w.ffi
 
     def frame(*fields: str) -> str:
@@ -123,11 +159,10 @@ def _execute(w: _Writer, type_id: int, tickets: int, describe: int) -> str:
 
     # XLA asks with an extension which version of the interface this is for. Python answers that.
     is_question = w.op("icmp ne", frame("extension_start"), 0)
-    w.when(is_question, lambda: w.emit(f"call i64 {w.pointer(describe)}(i64 %frame)"))
-    w.leave_if(is_question, 0)
+    w.leave_if(is_question, lambda: w.invoke(callback, "%frame"))
     api, context, stage = frame("api"), frame("ctx"), ffi.constants["ExecutionStage_INSTANTIATE"]
     error, found = w.ask(api, "State_Get", ctx=context, stage=stage, type_id=type_id)
-    w.leave_if(w.op("icmp ne", error, 0), error)
+    w.leave_if(w.op("icmp ne", error, 0), lambda: error)
     entry = w.get(found, ffi.offset("State_Get_Args", "state"))
 
     args, results = frame("args", "args"), frame("rets", "rets")

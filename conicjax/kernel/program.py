@@ -61,6 +61,8 @@ class Translated:
             pairs = zip(parts_of([y]), windows, strict=True)
             self.writes.append([graph.update(output, x, window) for x, window in pairs if x.size])
         self.nodes = needed(graph, self._all_writes)
+        for scope in {node.scope for node in graph.nodes}:
+            scope.known.clear()  # a program may be kept for long, and no node is added now
 
     def giving(self, wanted: Sequence[int]) -> "Translated":
         """The same, with only these results."""

@@ -50,7 +50,7 @@ class Runtime:
         kind = {"type_id": self._type_id, "type_info": self._info}
         capsules = {name: _capsule(ctypes.addressof(part)) for name, part in kind.items()}
         jax.ffi.register_ffi_type(TARGET, capsules, platform="cpu")  # type: ignore[arg-type]
-        stages = {"instantiate": handler, "execute": self._native.address("execute")}
+        stages = {name: self._native.address(name) for name in ("instantiate", "execute")}
         jax.ffi.register_ffi_target(TARGET, {k: _capsule(v) for k, v in stages.items()}, "cpu")
         # XLA may free a program while Python exits, and then still calls `forget`.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
@@ -84,9 +84,8 @@ class Runtime:
             metadata.traits, metadata.state_type_id.type_id = 0, self._type_id.value
             return None
         try:
-            span = ffi["ByteSpan"].from_address(
-                ctypes.c_void_p.from_address(frame.attrs.attrs).value
-            )
+            first = ctypes.c_void_p.from_address(frame.attrs.attrs).value
+            span = ffi["ByteSpan"].from_address(first)
             entry = self._entry(ctypes.string_at(span.ptr, span.len))
         except BaseException as error:  # it cannot pass through XLA
             message = ctypes.create_string_buffer(f"A kernel failed to compile: {error!r}".encode())

@@ -19,7 +19,7 @@ from conicjax.engine.progress import Bar
 from conicjax.engine.result import Result, SolverState, make_result, ran_on
 from conicjax.engine.route import MOST_VARIABLES, is_small
 from conicjax.jaxtools.compiled import Interruptible
-from conicjax.jaxtools.placement import devices_of, is_spread, place_of, uploaded
+from conicjax.jaxtools.placement import are_cpus, devices_of, is_spread, place_of, uploaded
 from conicjax.kernel import Stages, where_possible
 from conicjax.solve.sharding import call_sharded
 from conicjax.solve.slices import TurnCost, in_slices
@@ -56,9 +56,10 @@ def advance(problem: TracedProblem, state: EngineState, until: Until) -> Result:
     """The result of going on from a state, which is used up."""
     options = problem.options
     # A callback is Python code. From the host it compiles nothing, and its errors arrive unchanged.
-    # A small solve that shows its progress runs there too, since its stages can be kernels.
-    talks = options.callback is not None or (options.progress and is_small(problem.objective))
-    needs_host = talks and not is_spread((problem, state))
+    # A small solve on a CPU shows its progress from there too, since its stages are kernels.
+    inputs = problem, state
+    shows = options.progress and are_cpus(devices_of(inputs)) and is_small(problem.objective)
+    needs_host = (options.callback is not None or shows) and not is_spread(inputs)
     on_host = options.loop == "host" or (options.loop == "auto" and needs_host)
     problem = problem.replace(objective=uploaded(problem.objective, least=WORTH_UPLOADING))
     return (_run_on_host if on_host else _run_in_slices)(problem, state, until)

@@ -2,9 +2,11 @@
 
 import gc
 import os
+import signal
 import subprocess
 import sys
 import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from jax.experimental import checkify
 from conicjax.kernel import Unsupported, compiled, cpu, ffi, llvm, primitive, watched
 from conicjax.kernel.program import Level, Translated
 from conicjax.kernel.runtime import runtime
+from tests.watching import ctrl_c
 
 pytestmark = pytest.mark.every_jax
 
@@ -149,6 +152,21 @@ def test_a_kernel_that_fails_to_compile_is_an_error_and_no_crash(monkeypatch):
     monkeypatch.setattr(cpu, "kernel_for", lambda *_: cpu.Kernel("nonsense", 1, 0))
     with pytest.raises(jax.errors.JaxRuntimeError, match="A kernel failed to compile"):
         jax.jit(compiled(lambda x: -x))(1.0)
+
+
+def test_ctrl_c_while_a_kernel_compiles_arrives_as_itself(monkeypatch):
+    build, program = llvm.MachineCode, jax.jit(compiled(lambda x: x * 0.125))
+
+    def interrupted(*args):
+        os.kill(os.getpid(), signal.SIGINT)
+        return build(*args)
+
+    runtime()
+    with monkeypatch.context() as patch, ctrl_c(after=600):
+        patch.setattr(llvm, "MachineCode", interrupted)
+        program(1.0)
+        time.sleep(10)
+    assert program(16.0) == 2
 
 
 @pytest.mark.parametrize(
