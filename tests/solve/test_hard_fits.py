@@ -100,6 +100,16 @@ def test_squares_that_underflow_are_no_success(flux, from_ones):
         assert "too small for float32" in repr(result)
 
 
+def test_a_peak_is_not_thrown_away_where_its_height_rounds_to_zero():
+    """The first step lands on a height of exactly 0 from a few of these starts: a saddle."""
+    y = 1e-12 * (np.exp(-(((T - 2) / 0.8) ** 2) / 2) + 0.03 * NOISE)
+    starts = [1, 1.5, 1] * (1 + 1e-3 * np.random.default_rng(0).standard_normal((400, 3)))
+    inputs = starts.astype("float32"), y.astype("float32")
+    fits = cj.minimize_batch(cj.sum_of_squares(line), *inputs, in_axes=(0, None))
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 1], 2, atol=0.01)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("flux", [0, 1e-14])
 def test_an_exact_fit_may_underflow(flux):
