@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, gram, outer, root, sums, times
+from conicjax.core.linalg import divide, dot, gram, max_abs, outer, root, sums, times
 from conicjax.engine.certificate.claim import Claim, Oracle
 from conicjax.engine.certificate.model import LocalModel, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
@@ -107,8 +107,13 @@ def _model(claim: Claim, basis: _Basis) -> LocalModel:
     gain, concave = sums(-lengths * slopes / 2, jnp.minimum(basis.signs, 0))
     level = jnp.zeros_like(slopes), jnp.zeros_like(gain)
     escape, escape_gain = only_if(concave < 0, lambda: _escape(claim, basis, scale), level)
+    # Nothing limits the move of a variable with Hᵢᵢ = 0 that is coupled to others, as a peak's
+    # centre is at a height of 0. So the step is shortened until none moves by more than its size.
+    newton = times(rows.T, lengths)
+    is_loose = diagonal < claim.eps**0.5 * jnp.sum(basis.images**2, axis=0)
+    newton /= jnp.maximum(max_abs(divide(newton, claim.unit, is_loose)), 1)
     return LocalModel(
-        newton=claim.unit * times(rows.T, lengths),
+        newton=claim.unit * newton,
         gain=gain,
         escape=escape,
         escape_gain=escape_gain,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from conicjax.core.linalg import max_abs, sums
+from conicjax.core.linalg import sums
 from conicjax.core.method import Point
 from conicjax.engine.certificate.claim import SMALL, Claim, Oracle
 from conicjax.engine.certificate.model import LocalModel
@@ -101,12 +101,7 @@ def _next_trial(claim: Claim, model: LocalModel, doubts: Doubts, trials: Trials)
     step = where(ray == ESCAPE, escape, step)
     step = where(ray == ZERO, to_zero, where(ray == NEWTON, model.newton, step))
     # Where f hardly feels a variable, the model would throw it so far that nothing brings it back.
-    sizes = jnp.maximum(claim.unit**2, 1)
-    most = FURTHEST * sizes
-    # So would Newton's step beside a saddle, where a variable may have no curvature of its own.
-    # The escape is tried in full, so a saddle in large units is still seen.
-    beside_saddle = (ray == NEWTON) & (model.escape_gain > doubts.noise)
-    step /= where(beside_saddle, jnp.maximum(max_abs(step / sizes), 1), 1)
+    most = FURTHEST * jnp.maximum(claim.unit**2, 1)
     step = trials.t * where(
         (ray < BACK) & (doubts.inert.step != 0), jnp.clip(step, -most, most), step
     )
