@@ -101,7 +101,7 @@ def test_squares_that_underflow_are_no_success(flux, from_ones):
 
 
 def test_a_peak_is_not_thrown_away_where_its_height_rounds_to_zero():
-    """The first step lands on a height of exactly 0 from one of these starts in twenty: a saddle."""
+    """From one start in twenty, the first step lands on a height of exactly 0: a saddle."""
     y = 1e-12 * (np.exp(-(((T - 2) / 0.8) ** 2) / 2) + 0.03 * NOISE)
     starts = [1, 1.5, 1] * (1 + 1e-3 * np.random.default_rng(0).standard_normal((400, 3)))
     inputs = starts.astype("float32"), y.astype("float32")
