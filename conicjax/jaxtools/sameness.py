@@ -108,17 +108,25 @@ def _parameters(jaxpr: Any, step: Any, order: int) -> Hashable:
     custom = step.primitive.name in ("custom_jvp_call", "custom_vjp_call")
     named = [item for item in step.params.items() if not (custom and item[0] in _RULES)]
     described = tuple((name, _parameter(value, order)) for name, value in named)
-    return (described, _rule(jaxpr, step, order - 1)) if custom and order else described
+    if not (custom and order):
+        return described
+    # Each trace of a custom function makes a new thunk, which keeps the rule that it has traced.
+    thunk = step.params.get("jvp_jaxpr_fun") or step.params["fwd_jaxpr_thunk"]
+    return described, _once(thunk.f, order, lambda: _rule(jaxpr, step, order - 1))
 
 
-# JAX keeps the jaxprs of jitted functions, so the same ones come again at every call.
-_inner: weakref.WeakKeyDictionary[Any, dict[int, _Description]] = weakref.WeakKeyDictionary()
+# JAX keeps the traces of jitted functions, so the same parts come again at every call.
+_seen: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+
+
+def _once(part: Any, order: int, describe: Callable[[], Hashable]) -> Hashable:
+    known = _seen.setdefault(part, {})
+    return known.get(order) or known.setdefault(order, describe())
 
 
 def _parameter(value: Any, order: int) -> Hashable:
     if is_jaxpr(value):
-        known = _inner.setdefault(value, {})
-        return known.get(order) or known.setdefault(order, _describe(value, order))
+        return _once(value, order, lambda: _describe(value, order))
     if isinstance(value, tuple):
         return tuple(_parameter(item, order) for item in value)
     return _host_function(value) if callable(value) else _hashable(value)
@@ -154,8 +162,9 @@ def _host_function(value: Any) -> Hashable:
 
 def _rule(jaxpr: Any, step: Any, order: int) -> Hashable:
     """A custom rule is Python code that may read changed data, so its own trace stands for it."""
-    inputs = list(dict.fromkeys(atom for atom in step.invars if not is_literal(atom)))
-    alone = jaxpr.replace(constvars=[], invars=inputs, eqns=[step], outvars=step.outvars)
+    inputs = list(unwrapped(step.params["call_jaxpr"]).invars)
+    steps = [step.replace(invars=inputs)]
+    alone = jaxpr.replace(constvars=[], invars=inputs, eqns=steps, outvars=step.outvars)
 
     def call(*args: Any) -> list[Any]:
         return jax.core.eval_jaxpr(alone, [], *args)

@@ -93,6 +93,15 @@ def test_a_custom_rule_is_the_same_until_its_data_change(make):
     assert (program(function) is second) == (make is with_vjp)
 
 
+def test_the_rule_of_a_jitted_function_is_traced_only_once(monkeypatch):
+    def softplus(x):
+        return jnp.logaddexp(x, 0.0)
+
+    first = program(softplus)
+    monkeypatch.delattr(jax, "jvp")
+    assert program(softplus) is first
+
+
 def test_a_host_function_is_the_same_just_if_it_has_the_same_variables():
     def counting():
         count = 0
