@@ -35,13 +35,13 @@ def _scan(step: Callable[[Array, Array], Any], carry: Array, places: Array) -> A
     return by_platform(scan, functools.partial(scan, unroll=True), carry, places)
 
 
-def _eliminate(rest: Array, j: Place) -> tuple[Array, Array]:
-    """Take column j out of all the columns, itself too. Also returns that row of R."""
+def _eliminate(rest: Array, j: Place, dropped: int = 0) -> tuple[Array, Array]:
+    """Take column j out of all but the first `dropped` columns. Also returns that row of R."""
     column = _at(rest, j)
     products = matmul(rest, column)
     square = _at(products, j)
     shares = products / where(square > 0, square, 1)
-    return rest - outer(shares, column), shares * root(square)
+    return rest[dropped:] - outer(shares[dropped:], column), shares * root(square)
 
 
 def triangle(columns: Array) -> Array:
@@ -58,7 +58,7 @@ def triangle(columns: Array) -> Array:
         factor = _scan(_eliminate, columns, places)[1]
         return where(places[:, None] <= places[None], factor, 0)
     for j in range(n):
-        columns, row = _eliminate(columns[1:] if j else columns, 0)
+        columns, row = _eliminate(columns, 0, dropped=1)
         rows.append(jnp.concatenate([jnp.zeros(j, row.dtype), row]) if j else row)
     return jnp.stack(rows)
 

@@ -10,9 +10,14 @@ from jax import Array, lax
 from conicjax.core.layout import Layout
 from conicjax.core.linalg import divide, matmul
 from conicjax.core.triangles import squares_overflow, triangle
+from conicjax.jaxtools.jaxprs import trace
+from conicjax.jaxtools.placement import is_for_kernel
+from conicjax.kernel import linear
 
 # This many passes of autodiff run side by side. Each holds a copy of all that fun computes.
 PASSES_AT_ONCE = 64
+# In a kernel each of so few columns has code of its own, up to this many equations in all.
+FEW_COLUMNS, MOST_WRITTEN_OUT = 12, 600
 
 
 def over_units(function: Callable[[Array], Any], like: Array, one_by_one: bool = False) -> Any:
@@ -32,7 +37,14 @@ def over_units(function: Callable[[Array], Any], like: Array, one_by_one: bool =
 def forward_columns(function: Callable[[Array], tuple[Any, Any]], x: Array) -> tuple[Any, Any]:
     """For a function that returns (arrays, aux): their derivatives in each xᵢ in front, and aux."""
     _, push, aux = jax.linearize(function, x, has_aux=True)
-    return over_units(push, x), aux
+    if not (is_for_kernel() and x.size <= FEW_COLUMNS):
+        return over_units(push, x), aux
+    traced = trace(push, x)
+    if x.size * traced.length > MOST_WRITTEN_OUT:
+        return over_units(traced, x), aux
+    # Most parameters of a model enter only a part of it, which a kernel sees if the unit is known.
+    columns = map(linear(traced), jnp.unstack(jnp.eye(x.size, dtype=x.dtype)))
+    return jax.tree.map(lambda *each: jnp.stack(each), *columns), aux
 
 
 def reverse_columns(

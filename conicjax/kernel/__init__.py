@@ -8,7 +8,7 @@ from conicjax.kernel.call import (
     compiled,
     where_possible,
 )
-from conicjax.kernel.native import Unsupported
+from conicjax.kernel.native import Unsupported, linear
 from conicjax.kernel.stages import Stages, traced_once
 from conicjax.kernel.threads import usable_cores, watched
 
@@ -20,6 +20,7 @@ __all__ = [
     "check_primitives",
     "check_sizes",
     "compiled",
+    "linear",
     "traced_once",
     "usable_cores",
     "watched",

@@ -131,6 +131,7 @@ class Graph:
     def __init__(self) -> None:
         self.root = self.scope = Scope()
         self.nodes: list[Node] = []  # operands come before their readers
+        self._zeros_absorb = False
 
     def new(self, op: str, operands: Sequence[Node], shape: Shape, dtype: Any, param: Any) -> Node:
         """A node that stays where it is made."""
@@ -153,6 +154,13 @@ class Graph:
         outer, self.scope = self.scope, Scope(self.scope, is_loop)
         yield self.scope
         self.scope = outer
+
+    @contextlib.contextmanager
+    def absorbing_zeros(self) -> Iterator[None]:
+        """Within this, 0 · x = 0 / x = 0 for a known 0, whatever x is."""
+        before, self._zeros_absorb = self._zeros_absorb, True
+        yield
+        self._zeros_absorb = before
 
     def constant(self, numbers: Any, dtype: Any) -> Node:
         array = np.asarray(numbers, dtype)
@@ -225,6 +233,12 @@ class Graph:
             return self.constant(folded, folded.dtype)
         if op == "select":
             return None if (flag := xs[0].number) is None else xs[1 if flag else 2]
+        if self._zeros_absorb and op in ("mul", "div", "sub"):
+            a, b = (x.number == 0 for x in xs)
+            if op == "sub" and (a or b):
+                return xs[0] if b else self.map("neg", xs[1])
+            if a or (b and op == "mul"):
+                return self.constant(0, xs[0].dtype)
         if op in ("add", "mul", "and", "or"):
             for x, other in (xs, xs[::-1]):
                 if (number := x.number) is None:

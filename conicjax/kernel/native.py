@@ -28,8 +28,8 @@ class Unsupported(Exception):
         return f"{self.primitive}{place}: {self.args[0]}" if self.primitive else self.args[0]
 
 
-def _named(name: str, function: Callable[..., Array]) -> Callable[..., Array]:
-    def call(*args: Any) -> Array:
+def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
         return function(*args)
 
     call.__name__ = PREFIX + name
@@ -45,3 +45,9 @@ rarely = _named("rarely", lax.select)
 def subroutine(function: Callable[..., Array]) -> Callable[..., Array]:
     """A function from scalars to a scalar that is compiled once for a kernel, and then called."""
     return _named("subroutine", function)
+
+
+def linear(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A linear map, in which a known 0 times anything is 0. So its image of a unit vector takes
+    only the work that depends on that entry, and gets no NaN from 0 · ∞ in the others."""
+    return _named("linear", function)

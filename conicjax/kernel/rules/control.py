@@ -1,5 +1,6 @@
 """Calls, branches and loops."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -46,7 +47,8 @@ def _call(e: Equation, *xs: Any, **params: Any) -> Any:
         return e.graph.map("apply", *xs, dtype=e.dtype, param=function)
     if name in (PREFIX + "fma", PREFIX + "rarely"):
         return e.graph.map(name.removeprefix(PREFIX), *xs)
-    return translate(e.graph, params[body], xs)
+    with e.graph.absorbing_zeros() if name == PREFIX + "linear" else contextlib.nullcontext():
+        return translate(e.graph, params[body], xs)
 
 
 @rule("call_hi_primitive", complex_too=True)

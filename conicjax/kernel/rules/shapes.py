@@ -130,8 +130,10 @@ def _concatenate(e: Equation, *xs: Node, dimension: int) -> Node:
 
 @rule("stack", by_parts=True)
 def _stack(e: Equation, *xs: Node, axis: int) -> Node:
-    shape = (*e.shape[:axis], 1, *e.shape[axis + 1 :])
-    return _concatenate(e, *(e.graph.reshape(x, shape) for x in xs), dimension=axis)
+    whole, rest = e.graph.new("undefined", (), e.shape, e.dtype, None), identity(len(e.shape) - 1)
+    for k, x in enumerate(xs):
+        whole = e.graph.update(whole, x, (*rest[:axis], Axis(k), *rest[axis:]))
+    return whole
 
 
 @rule("tile", by_parts=True)
