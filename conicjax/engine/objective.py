@@ -268,33 +268,39 @@ class Objective(Module):
         return derivatives, (outputs, residuals)
 
     def _jacobian(self, x: Array) -> _Derivatives:
-        def linearised(objective: Objective) -> tuple[Outputs, Array, Array]:
-            derivatives, (outputs, residuals) = objective.linearise_residuals(x)
-            wide = max(outputs.value.dtype, jnp.dtype("float32"), key=lambda kind: kind.itemsize)
-            columns, r = (
-                residuals.weighted(v).astype(wide) for v in (derivatives, residuals.parts)
-            )
-            return outputs, columns, r
-
         one_pass = self.grad == "reverse" and not self.has_while_loop
         dear = self._passes > FEW_PASSES or self._passes * self.function.operations > DEAR
         if one_pass and dear and not self.function.calls_host:
             # Where the matrix is skipped, the whole Jacobian then is.
             outputs, g, _ = self._gradient(x)
-            g = self._mended(x, outputs, g)
-            return outputs, g, lambda: jacobians.jacobian_factor(linearised(self)[1])
-        outputs, columns, r = linearised(self.replace(looks_beside=False))
-        g = matmul(columns, r)
 
-        def mended() -> tuple[Array, Array]:
-            columns = linearised(self)[1]
-            return matmul(columns, r), columns
+            def factor() -> Array:
+                derivatives, found = self.linearise_residuals(x)
+                return jacobians.jacobian_factor(_weighted(derivatives, *found))
 
+            return outputs, self._mended(x, outputs, g), factor
+        derivatives, found = self.replace(looks_beside=False).linearise_residuals(x)
+        outputs, residuals = found
+
+        def with_gradient(derivatives: list[Array]) -> tuple[list[Array], Array]:
+            columns, r = (_weighted(v, *found) for v in (derivatives, residuals.parts))
+            return derivatives, matmul(columns, r)
+
+        def mended() -> tuple[list[Array], Array]:
+            return with_gradient(self.fit.mended(x, derivatives, residuals))
+
+        derivatives, g = with_gradient(derivatives)
         # g shows any entry that is not finite, without a pass over J in every turn.
         if self.looks_beside:
             wanted = ~all_finite([g]) & jnp.isfinite(outputs.value)
-            g, columns = only_if(wanted, mended, (g, columns))
-        return outputs, g, lambda: jacobians.jacobian_factor(columns)
+            derivatives, g = only_if(wanted, mended, (derivatives, g))
+        return outputs, g, lambda: jacobians.jacobian_factor(_weighted(derivatives, *found))
+
+
+def _weighted(arrays: list[Array], outputs: Outputs, residuals: Residuals) -> Array:
+    """`Residuals.weighted`, in float32 at least."""
+    wide = max(outputs.value.dtype, jnp.dtype("float32"), key=lambda kind: kind.itemsize)
+    return residuals.weighted(arrays).astype(wide)
 
 
 def unless_skipped(make: Callable[[], Array], point: Point, skip: MatrixSkip | None) -> Array:

@@ -223,6 +223,12 @@ class Graph:
         known = [x.param for x in xs if x.op == "constant"]
         if op == "select" and xs[1] is xs[2]:
             return xs[1]
+        if op == "select" and xs[1].op in ("div", "sqrt"):
+            # A guard before the operation serves only derivatives, if the same flag follows it.
+            *others, guarded = xs[1].operands
+            if guarded.op == "select" and guarded.operands[0] is xs[0]:
+                unguarded = self.map(xs[1].op, *others, guarded.operands[1])
+                return self.map("select", xs[0], unguarded, xs[2])
         if op == "not" and xs[0].op == "not":
             return xs[0].operands[0]
         if not known:

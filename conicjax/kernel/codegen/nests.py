@@ -65,6 +65,7 @@ class Nest:
         self.lanes = target.lanes if first in schedule.varying else 1
         self.vectors, self.counts = [1] * len(self.shape), [1] * len(self.shape)
         self.functions: list[Node] = []  # applied at the nest's own index, operands first
+        self.of_rows: list[Node] = []  # views that do not change along the last axis
         long = [k for k, n in enumerate(self.shape) if n > 1]
         if not long:
             return
@@ -115,6 +116,8 @@ class Nest:
                     [sum(f * slopes[j][k] for j, f in a.terms) for k in range(rank)]
                     for a in node.param
                 ]
+                if slopes is own and len(node.operands) == 1 and not any(row[-1] for row in inner):
+                    self.of_rows.append(node)
                 visit(node.operands[0], inner)
             else:
                 for x in node.operands[node.op == "update" :]:
@@ -143,8 +146,16 @@ class Nest:
             self._kept_axes([(*place, i) for place in places for i in indices])
             return []
 
+        self._hoist(places)
         for stretch in _stretches(self.shape[axis], self.vectors[axis], self.counts[axis]):
             self._loop(stretch, body, [])
+
+    def _hoist(self, places: list[Place]) -> None:
+        """Before the innermost loop, read what it would read again in every pass."""
+        if len(places[0]) + 1 == len(self.shape):
+            for place in places:
+                for node in self.of_rows:
+                    self.elements.at(node, (*place, Index()))
 
     def _loop(
         self, stretch: Stretch, body: Callable[[list[Index], Totals], Totals], totals: Totals
@@ -202,6 +213,7 @@ class Nest:
                     self._store_all(inner)
             return totals
 
+        self._hoist(places)
         for stretch in _stretches(self.shape[axis], self.vectors[axis], self.counts[axis]):
             lanes = [max(self.lanes, stretch.lanes, *(i.lanes for i in p)) for p in places]
             empty = [

@@ -13,7 +13,8 @@ from conicjax.kernel.graph import Node, Scope, Shape
 
 DEEPEST = 40  # operations in one expression, which is emitted by recursion
 _GIVEN = {"constant", "argument", "output", "undefined", "carry", "result"}
-_WHOLE = {"reduce", "update", "loop", "branch"}  # nothing reads these before they are complete
+_WHOLE = {"reduce", "update", "loop", "branch"}
+_IN_CACHE = range(16, 4097)  # elements
 
 Sources = dict[Node, bool]  # what a task reads, and whether only at its own index
 
@@ -87,7 +88,8 @@ class Schedule:
             # A view is read through, unless it gathers from a place for each lane.
             is_free = node.op == "flatten" or (node.op == "view" and not self._gathers(node))
             is_deep = depths[node] > DEEPEST and node.op != "flatten"
-            if not node.shape or node.op in _WHOLE or is_deep or (reads[node] > 1 and not is_free):
+            is_shared = reads[node] > 1 and not is_free
+            if not node.shape or _is_whole(node) or is_deep or is_shared:
                 tasks.add(node)
             if node.op == "flatten" and node.operands[0].op == "view":
                 tasks.add(node.operands[0])
@@ -151,7 +153,7 @@ class Schedule:
             first, shape, sources = 0, domain(task), self.sources[task]
             for x, same in sources.items():
                 if (place := places.get(x.operands[0] if x.op == "result" else x)) is not None:
-                    joins = same and shape and x.op not in _WHOLE and x.op != "result"
+                    joins = same and shape and not _is_whole(x) and x.op != "result"
                     first = max(first, place if joins or place % 2 == 0 else place + 1)
             if task.op == "update":  # in place, once the others have read the array
                 first = max(first, read_at.get(task.operands[0], -1) + 1)
@@ -185,6 +187,14 @@ class Schedule:
             if place >= first and (task.op != "reduce" or step.reduced in (0, task.param[1])):
                 return place, step
         return None
+
+
+def _is_whole(node: Node) -> bool:
+    """Whether nothing reads it before it is complete.
+
+    A function such as exp ends a loop, since a processor overlaps only passes that are short.
+    """
+    return node.op in _WHOLE or (node.op == "apply" and node.size in _IN_CACHE)
 
 
 def is_serial(task: Node) -> bool:
