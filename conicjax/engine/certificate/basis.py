@@ -87,11 +87,15 @@ def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _
     # A pivot of 0 whose variable is coupled to later ones, as at the saddle of a product, is
     # taken again together with those: the purpose of Bunch and Kaufman's pivots on pairs.
     again = (sign == 0) & (coupling > claim.eps**0.5 * own) & (paired == 0)
-    row, y = (here & ~again).astype(s.dtype), abs(sign) * factor * y
+    place, y = jnp.minimum(basis.place, s.size - 1), abs(sign) * factor * y
+
+    def with_row(matrix: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(matrix, row, place, 0, allow_negative_indices=False)
+
     return _Basis(
-        rows=basis.rows + outer(row, factor * s),
-        images=basis.images + outer(row, y),
-        signs=basis.signs + row * sign,
+        rows=with_row(basis.rows, where(again, 0, factor * s)),
+        images=with_row(basis.images, y),
+        signs=where(here, sign, basis.signs),
         diagonal=basis.diagonal + sign * y * y,
         place=_first_free(claim, basis.place + (~again).astype(jnp.int32)),
         partner=divide(-later, coupling, again),
