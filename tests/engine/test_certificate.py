@@ -162,7 +162,7 @@ def test_a_minimiser_at_infinity_is_no_success():
     for start in ([1.0, 2.0], [3.0, 0.5]):
         assert solve(saturating, start, 0.9).success
         gone = solve(saturating, start, 1.1)
-        assert gone.status == cj.Status.SEARCH_FAILED and abs(gone.x).min() > 1e6
+        assert gone.status == cj.Status.SEARCH_FAILED and gone.x.min() > 1e6
 
 
 def collapsing(p, logarithm):

@@ -106,9 +106,8 @@ def test_a_peak_is_not_thrown_away_where_its_height_rounds_to_zero():
     starts = [1, 1.5, 1] * (1 + 1e-3 * np.random.default_rng(0).standard_normal((400, 3)))
     inputs = starts.astype("float32"), y.astype("float32")
     fits = cj.minimize_batch(cj.sum_of_squares(line), *inputs, in_axes=(0, None))
-    # With an unlimited step, 95% end as a success, and 92% at the peak.
-    assert np.mean(fits.success) > 0.99
-    assert np.mean(fits.success & (abs(fits.x[:, 1] - 2) < 0.01)) > 0.96
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 1], 2, atol=0.01)
 
 
 @pytest.mark.slow

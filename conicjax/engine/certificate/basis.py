@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from conicjax.core.linalg import divide, dot, gram, max_abs, outer, root, sums, times
+from conicjax.core.linalg import divide, dot, gram, outer, root, sums, times
 from conicjax.engine.certificate.claim import Claim, Oracle
 from conicjax.engine.certificate.model import LocalModel, escape_length, newtons_length, normaliser
 from conicjax.engine.certificate.products import product, scaled_image
@@ -24,6 +24,7 @@ class _Basis(NamedTuple):
     images: Array  # SH, or 0 for a flat direction
     signs: Array
     diagonal: Array  # Hᵢᵢ, as far as those rows account for it
+    sizes: Array  # the same sum without its signs, which cannot cancel at a saddle
     place: Array  # the variable whose row comes next
     partner: Array  # what is added to its axis, after a pivot of 0
     evals: Array
@@ -60,7 +61,7 @@ def _first_free(claim: Claim, place: Array) -> Array:
 def _empty(claim: Claim) -> _Basis:
     zeros, none = jnp.zeros_like(claim.unit), jnp.zeros((), jnp.int32)
     rows = outer(zeros, zeros)
-    return _Basis(rows, rows, zeros, zeros, _first_free(claim, none), zeros, none)
+    return _Basis(rows, rows, zeros, zeros, zeros, _first_free(claim, none), zeros, none)
 
 
 def _next_direction(claim: Claim, basis: _Basis) -> tuple[Array, Array]:
@@ -81,7 +82,7 @@ def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _
     y, places = scaled_image(claim, image), _places(claim)
     here, later = places == basis.place, where(places > basis.place, y, 0)
     b, own, coupling, paired = sums(
-        s * y, where(here, abs(basis.diagonal), 0), abs(later), abs(basis.partner)
+        s * y, where(here, basis.sizes, 0), abs(later), abs(basis.partner)
     )
     sign, factor = normaliser(claim, b, own)
     # A pivot of 0 whose variable is coupled to later ones, as at the saddle of a product, is
@@ -97,6 +98,7 @@ def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _
         images=with_row(basis.images, y),
         signs=where(here, sign, basis.signs),
         diagonal=basis.diagonal + sign * y * y,
+        sizes=basis.sizes + y * y,
         place=_first_free(claim, basis.place + (~again).astype(jnp.int32)),
         partner=divide(-later, coupling, again),
         evals=evals,
@@ -105,19 +107,14 @@ def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _
 
 def _model(claim: Claim, basis: _Basis) -> LocalModel:
     rows, diagonal = basis.rows, abs(basis.diagonal)
-    slopes, spans = times(rows, claim.g), times(rows * rows, diagonal)
+    slopes, spans = times(rows, claim.g), times(rows * rows, basis.sizes)
     scale = claim.scale(diagonal)
     lengths = newtons_length(claim, slopes, basis.signs, spans, scale)
     gain, concave = sums(-lengths * slopes / 2, jnp.minimum(basis.signs, 0))
     level = jnp.zeros_like(slopes), jnp.zeros_like(gain)
     escape, escape_gain = only_if(concave < 0, lambda: _escape(claim, basis, scale), level)
-    # Nothing limits the move of a variable with Hᵢᵢ = 0 that is coupled to others, as a peak's
-    # centre is at a height of 0. So the step is shortened until none moves by more than its size.
-    newton = times(rows.T, lengths)
-    is_loose = diagonal < claim.eps**0.5 * jnp.sum(basis.images**2, axis=0)
-    newton /= jnp.maximum(max_abs(divide(newton, claim.unit, is_loose)), 1)
     return LocalModel(
-        newton=claim.unit * newton,
+        newton=claim.unit * times(rows.T, lengths),
         gain=gain,
         escape=escape,
         escape_gain=escape_gain,
@@ -135,7 +132,7 @@ def _escape(claim: Claim, basis: _Basis, scale: Array) -> tuple[Array, Array]:
     """
     diagonal = abs(basis.diagonal)
     # Where the diagonal is 0, the pivots on pairs have left a row's size in the images.
-    sizes = jnp.maximum(diagonal, claim.eps**0.5 * jnp.sum(basis.images**2, axis=0))
+    sizes = jnp.maximum(diagonal, claim.eps**0.5 * basis.sizes)
     weights = divide(1, root(sizes))
     images = basis.images * weights[None]
     matrix = gram(basis.signs[:, None] * images, images)
