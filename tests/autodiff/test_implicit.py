@@ -74,14 +74,16 @@ def test_two_orders_of_derivative_where_a_failed_lane_is_nan_and_spoils_no_other
 
 
 def test_only_the_derivative_of_x_needs_a_linear_solve():
-    def solve(t):
-        return at(LN2, tilted, t)
+    def solve(t, loop="auto"):
+        return at(LN2, tilted, t, loop=loop)
 
-    def program(field):
-        return jax.jit(jax.grad(lambda t: getattr(solve(t), field))).lower(2.0).as_text()
+    def program(field, loop):
+        return jax.jit(jax.grad(lambda t: getattr(solve(t, loop), field))).lower(2.0).as_text()
 
-    assert program("x").count("@conicjax_kernel") == program("value").count("@conicjax_kernel") + 1
-    assert "potrf" not in program("value")
+    assert "potrf" in program("x", "fused")
+    assert "potrf" not in program("value", "fused")
+    kernels = [program(field, "kernel").count("@conicjax_kernel") for field in ("x", "value")]
+    assert kernels[0] == kernels[1] + 1
     assert "cholesky" not in str(jax.make_jaxpr(solve)(2.0))
 
 
