@@ -16,6 +16,7 @@ from conicjax.engine.certificate.verdict import COMPLETE_UP_TO
 from conicjax.engine.constraints.objective import ConstrainedObjective
 from conicjax.engine.engine import EngineState
 from conicjax.engine.loop import Loop
+from conicjax.jaxtools.compiled import Recent
 from conicjax.jaxtools.jaxprs import DataFlow
 from conicjax.jaxtools.module import Module, static
 from conicjax.jaxtools.placement import Devices, are_cpus
@@ -100,7 +101,7 @@ def footprint_of(batch: ProblemBatch) -> Footprint:
     return _measure.eval_shape(batch)
 
 
-@jax.jit
+@Recent
 def _measure(batch: ProblemBatch) -> Footprint:
     return with_auto_sharding(_measure_lane, mesh_of(batch), PartitionSpec())(batch)
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from conicjax.batch.lanes import run_lanes
@@ -10,7 +9,7 @@ from conicjax.batch.problem_batch import ProblemBatch
 from conicjax.batch.progress import ProgressMeter
 from conicjax.engine.engine import Summary
 from conicjax.engine.route import may_take_kernel, on_kernel
-from conicjax.jaxtools.compiled import Interruptible
+from conicjax.jaxtools.compiled import Interruptible, Recent, returns_nothing
 from conicjax.jaxtools.placement import Devices
 from conicjax.kernel import NO_TICKET, watched
 
@@ -36,7 +35,7 @@ def summaries_of(ticket: Any, batch: ProblemBatch, *, lanes: int) -> Summary | N
     return on_kernel(_one, options, batch, count=batch.size, by_xla=by_xla, ticket=ticket)
 
 
-_eager, _traced = Interruptible(summaries_of), jax.jit(summaries_of, static_argnames="lanes")
+_eager, _traced = Interruptible(summaries_of), Recent(summaries_of)
 
 
 def solve(
@@ -45,8 +44,10 @@ def solve(
     if not now:
         return _traced(NO_TICKET, batch, lanes=lanes)
     program = _eager.program_for(NO_TICKET, batch, lanes=lanes)
+    if returns_nothing(program):
+        return None
     report = None if meter is None else meter.show_share
     summaries = watched(lambda ticket: program(ticket, batch), report)
-    if report is not None and summaries is not None:
+    if report is not None:
         report(1)
     return summaries

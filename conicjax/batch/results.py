@@ -12,12 +12,13 @@ from conicjax.batch.problem_batch import ProblemBatch, in_chunks
 from conicjax.batch.progress import ProgressMeter
 from conicjax.engine.engine import Summary
 from conicjax.engine.result import Result, make_result
+from conicjax.jaxtools.compiled import Recent
 from conicjax.jaxtools.tangents import LeafSelection
 
 
-@functools.partial(jax.jit, static_argnames=("lanes", "shape"))
+@Recent
 def finish(
-    batch: ProblemBatch, workers: list[Summary], lanes: int, shape: tuple[int, ...]
+    batch: ProblemBatch, workers: list[Summary], *, lanes: int, shape: tuple[int, ...]
 ) -> Result:
     summaries = _with_derivatives(lanes, batch, threads.collect(workers, batch.size))
     return _results(batch, summaries, shape)
@@ -28,9 +29,9 @@ def _results(batch: ProblemBatch, summaries: Summary, shape: tuple[int, ...]) ->
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results(batch.slots, summaries))
 
 
-@functools.partial(jax.jit, static_argnames=("lanes", "meter", "shape"))
+@Recent
 def solve_unrolled(
-    batch: ProblemBatch, lanes: int, meter: ProgressMeter | None, shape: tuple[int, ...]
+    batch: ProblemBatch, *, lanes: int, meter: ProgressMeter | None, shape: tuple[int, ...]
 ) -> Result:
     def solve(chunk: ProblemBatch, _: None) -> Summary:
         summaries = jax.vmap(lambda i: run_differentiably(chunk.loop(i), chunk.start(i)).summary)(

@@ -49,20 +49,21 @@ def _solve_in_place(batch: ProblemBatch, footprint: Footprint, lanes: int | None
     now = bool(batch.size) and runs_now(frozen)
     if lanes is None and threaded and batch.size and footprint.is_faster_in_turn:
         lanes = 1
+    how = {"lanes": chunk, "shape": batch.shape}
     try:
         if native.may_be_kernel(batch, devices_if_whole(batch), is_watched=now):
             found = native.solve(frozen, lanes or width, now, footprint.meter)
             if found is not None:
-                return ran_on("kernel", finish(batch, [found], chunk, batch.shape))
+                return ran_on("kernel", finish(batch, [found], **how))
         # Outside any transform no derivative is taken, so it does not matter how one would be.
         if batch.problem.options.differentiate == "unrolled" and not is_eager(batch):
-            return ran_on("fused", solve_unrolled(batch, chunk, footprint.meter, batch.shape))
+            return ran_on("fused", solve_unrolled(batch, meter=footprint.meter, **how))
         # Every thread fills all its lanes, so it runs the loop that one thread would.
         workers = max(min(cores, batch.size // (lanes or width)), 1) if now else 1
         share = Share.of(frozen, footprint.meter, lanes or width, workers)
         cost = footprint.cost.on(devices, share.lanes)
         summaries = solve_in_slices(share, cost) if now else [solve_whole(share)]
-        return ran_on("fused", finish(batch, summaries, chunk, batch.shape))
+        return ran_on("fused", finish(batch, summaries, **how))
     finally:
         if now and footprint.meter is not None:
             footprint.meter.reset()

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -19,7 +18,7 @@ from conicjax.batch.share import Share, solve_whole
 from conicjax.core.sharded_layout import mesh_of, with_auto_sharding
 from conicjax.engine.engine import Summary
 from conicjax.engine.result import Result, ran_on
-from conicjax.jaxtools.compiled import Interruptible
+from conicjax.jaxtools.compiled import Interruptible, Recent
 from conicjax.jaxtools.placement import devices_of
 from conicjax.jaxtools.tracing import is_eager
 from conicjax.kernel import NO_TICKET, watched
@@ -28,7 +27,7 @@ from conicjax.solve.slices import in_slices
 
 class _Results(NamedTuple):
     shape: tuple[int, ...]
-    chunk: int  # so many are differentiated at once
+    lanes: int  # so many are differentiated at once
 
 
 def solve_sharded(
@@ -82,13 +81,13 @@ def _run_stage(
     )
 
 
-_traced_stage = jax.jit(_run_stage, static_argnames=("stage", "meter", "widths", "mesh"))
+_traced_stage = Recent(_run_stage)
 _eager_stage = Interruptible(_run_stage)
 
 
 def _whole(share: Share, results: _Results, _: None) -> Result:
     if share.batch.problem.options.differentiate == "unrolled":
-        return solve_unrolled(share.batch, results.chunk, share.meter, results.shape)
+        return solve_unrolled(share.batch, meter=share.meter, **results._asdict())
     return _finish(share, results, None, solve_whole(lax.stop_gradient(share)))
 
 
@@ -106,4 +105,4 @@ def _advance(share: Share, _: object, turns: Array, carry: Carry) -> tuple[Carry
 
 
 def _finish(share: Share, results: _Results, _: None, summaries: Summary) -> Result:
-    return finish(share.batch, [summaries], results.chunk, results.shape)
+    return finish(share.batch, [summaries], **results._asdict())

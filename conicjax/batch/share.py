@@ -13,7 +13,7 @@ from conicjax.batch.lanes import Carry, ProgressCallback, advance_lanes, fill_la
 from conicjax.batch.problem_batch import ProblemBatch
 from conicjax.batch.progress import ProgressMeter
 from conicjax.engine.engine import Summary
-from conicjax.jaxtools.compiled import Interruptible
+from conicjax.jaxtools.compiled import Interruptible, Recent
 from conicjax.jaxtools.module import Module, static
 from conicjax.solve.slices import TurnCost, in_slices
 
@@ -53,8 +53,8 @@ class Share(Module):
         return carry, len(slots) - carry.finished
 
 
-solve_whole = jax.jit(Share.solve)
-_begin, _advance = jax.jit(Share.begin), Interruptible(Share.advance, donate_argnums=1)
+solve_whole = Recent(Share.solve)
+_begin, _advance = Recent(Share.begin), Interruptible(Share.advance, donate_argnums=1)
 
 
 def solve_in_slices(share: Share, cost: TurnCost) -> list[Summary]:

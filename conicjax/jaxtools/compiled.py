@@ -1,4 +1,4 @@
-"""`jit` for calls outside any transform, during whose compilation Ctrl-C is heard."""
+"""Two forms of `jit` that free old programs. One also hears Ctrl-C while it compiles."""
 
 import functools
 import threading
@@ -27,6 +27,29 @@ def anew(function: Callable[..., R], **keywords: Any) -> Callable[..., R]:
     return functools.update_wrapper(bound, function)  # whose name profiles show
 
 
+def form_of(args: object) -> Hashable:
+    leaves, tree = jax.tree.flatten(args)
+    return tree, *map(np.shape, leaves)
+
+
+class Recent(Generic[R]):
+    """`jit` that keeps what it made for only the last few forms of arguments. Keywords are static.
+
+    Plain `jit` keeps thousands of traces and programs, at a megabyte for a whole solve.
+    """
+
+    def __init__(self, function: Callable[..., R]) -> None:
+        self._jitted = functools.lru_cache(MAX_KEPT)(
+            lambda _, **keywords: jax.jit(anew(function, **keywords))
+        )
+
+    def __call__(self, *args: object, **keywords: Any) -> R:
+        return self._jitted(form_of(args), **keywords)(*args)
+
+    def eval_shape(self, *args: object) -> R:
+        return self._jitted(form_of(args)).eval_shape(*args)
+
+
 class _Programs(Module):
     kept: Any = static()
 
@@ -39,7 +62,7 @@ class _Shelf(OrderedDict[Hashable, Future[Any]]):
 
 
 class Interruptible(Generic[R]):
-    """It takes the options of `jax.jit`. Keyword arguments of a call are static."""
+    """For calls outside any transform. It takes the options of `jax.jit`. Keywords are static."""
 
     def __init__(self, function: Callable[..., R], **options: Any) -> None:
         self._function, self._options = function, options
@@ -67,6 +90,10 @@ class Interruptible(Generic[R]):
 
     def __call__(self, *args: object, **keywords: Any) -> R:
         return self.program_for(*args, **keywords)(*args)
+
+
+def returns_nothing(program: Any) -> bool:
+    return program.out_tree.num_leaves == 0
 
 
 def _type_of(leaf: Any) -> Hashable:

@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
-import numpy as np
 
-from conicjax.jaxtools.compiled import anew
+from conicjax.jaxtools.compiled import anew, form_of
 from conicjax.jaxtools.placement import are_cpus, devices_of, is_for_kernel, is_spread
 from conicjax.kernel.call import where_possible
 
@@ -30,25 +29,21 @@ class Stages:
 
     def __call__(self, stage: Callable[..., R], *args: object) -> R:
         if stage not in self._found:
-            leaves, tree = jax.tree.flatten(args)
-            may = self._as_kernels and are_cpus(devices_of(leaves)) and not is_spread(leaves)
-            self._found[stage] = _jitted(stage, (tree, *map(np.shape, leaves)), may)
+            # Inside the `jit` the arrays no longer show their devices.
+            may = self._as_kernels and are_cpus(devices_of(args)) and not is_spread(args)
+            self._found[stage] = _jitted(stage, form_of(args), "as kernel" if may else "by XLA")
         return self._found[stage](*args)
-
-
-@functools.lru_cache(MAX_KEPT_STAGES)
-def _jitted(stage: Callable[..., R], _: Hashable, may: bool) -> Callable[..., R]:
-    return jax.jit(where_possible(anew(stage), from_python=True) if may else anew(stage))
 
 
 def traced_once(stage: Callable[..., R], *args: object) -> R:
     """`stage(*args)`. In a kernel it reuses the trace from another objective's solve."""
-    if not is_for_kernel():
-        return stage(*args)
-    leaves, tree = jax.tree.flatten(args)
-    return _for_kernels(stage, (tree, *map(np.shape, leaves)))(*args)
+    return (_jitted(stage, form_of(args), "in kernel") if is_for_kernel() else stage)(*args)
 
 
 @functools.lru_cache(MAX_KEPT_STAGES)
-def _for_kernels(stage: Callable[..., R], _: Hashable) -> Callable[..., R]:
-    return jax.jit(anew(stage))
+def _jitted(
+    stage: Callable[..., R], _: Hashable, use: Literal["as kernel", "in kernel", "by XLA"]
+) -> Callable[..., R]:
+    """Each use has a trace of its own."""
+    copy = anew(stage)
+    return jax.jit(where_possible(copy, from_python=True) if use == "as kernel" else copy)

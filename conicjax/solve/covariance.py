@@ -26,6 +26,7 @@ from conicjax.engine.route import is_small
 from conicjax.engine.squares import Residuals, SumOfSquares
 from conicjax.inputs.call import read_inputs
 from conicjax.inputs.sparsity import check_pattern
+from conicjax.jaxtools.compiled import Recent
 from conicjax.jaxtools.module import where
 from conicjax.kernel import where_possible
 from conicjax.solve.error_table import Covariance
@@ -105,7 +106,7 @@ def covariance_at(
     return _covariance(objective, x, success, bounds, absolute=absolute, small=small)
 
 
-@functools.partial(jax.jit, static_argnames=("absolute", "small"))
+@Recent
 def _covariance(
     objective: Objective, x: PyTree, *rest: Any, absolute: bool, small: bool
 ) -> Covariance:

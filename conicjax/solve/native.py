@@ -15,7 +15,7 @@ from conicjax.engine.observers import is_observed
 from conicjax.engine.options import NO_LIMIT
 from conicjax.engine.result import Result, make_result, ran_on
 from conicjax.engine.route import may_take_kernel, on_kernel
-from conicjax.jaxtools.compiled import Interruptible
+from conicjax.jaxtools.compiled import Interruptible, Recent, returns_nothing
 from conicjax.jaxtools.module import where
 from conicjax.jaxtools.placement import devices_if_whole
 from conicjax.jaxtools.tangents import LeafSelection
@@ -50,9 +50,11 @@ def solve(stage: Stage, problem: TracedProblem, *start: Any) -> Result | None:
     if not is_eager(inputs):
         return _traced(*inputs, stage=stage)
     program = _eager.program_for(NO_TICKET, *inputs, stage=stage)
+    if returns_nothing(program):
+        return None
     if _is_brief(problem):
-        result = program(NO_TICKET, *inputs)
-        jax.block_until_ready(result and result.status)  # one call makes all of it
+        result: Any = program(NO_TICKET, *inputs)
+        result.status.block_until_ready()  # one call makes all of it
         return result
     return watched(lambda ticket: program(ticket, *inputs))
 
@@ -92,7 +94,7 @@ def _call(
 _eager = Interruptible(_call)
 
 
-@functools.partial(jax.jit, static_argnames="stage")
+@Recent
 def _traced(problem: TracedProblem, start: Any, stage: Stage) -> Result | None:
     result = _call(NO_TICKET, *lax.stop_gradient((problem, start)), stage=stage, from_python=False)
     return None if result is None else _with_derivatives(problem, result)

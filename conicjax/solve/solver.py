@@ -27,6 +27,7 @@ from conicjax.inputs.call import Inputs, read_args, read_inputs
 from conicjax.inputs.method import read_method
 from conicjax.inputs.pairs import reusable
 from conicjax.inputs.sparsity import check_pattern
+from conicjax.jaxtools.compiled import Recent
 from conicjax.jaxtools.placement import is_spread
 from conicjax.jaxtools.tracing import is_eager
 from conicjax.solve import eager, native
@@ -169,25 +170,22 @@ class Solver:
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """The state after one accepted move. A finished solve keeps its result."""
-        inputs = self._inputs(self._like(state), args)
-        problem = _traced_problem(inputs, state)
-        if (found := native.solve(native.go_on, problem, state.engine, np.False_)) is not None:
-            return _carried(_for_user(found.state, problem, inputs), state)
-        if not _is_eager(problem, state):
-            return _carried(_for_user(_step(problem, state.engine), problem, inputs), state)
-        until = Until(step=int(state.engine.summary.num_steps) + 1)
-        result = eager.advance(problem, eager.reopen(problem, state.engine, unstop=False), until)
-        return _for_user(result.state, problem, inputs)
+        return self._go_on(state, args, to_the_end=False)
 
     def run(self, state: SolverState, *args: Any) -> SolverState:
         """The state at the end of the solve. Limits count from the start of the solve."""
-        inputs = self._inputs(self._like(state), args)
+        return self._go_on(state, args, to_the_end=True)
+
+    def _go_on(self, state: SolverState, args: tuple[Any, ...], to_the_end: bool) -> SolverState:
+        inputs, old = self._inputs(self._like(state), args), state.engine
         problem = _traced_problem(inputs, state)
-        if (found := native.solve(native.go_on, problem, state.engine, np.True_)) is not None:
+        if (found := native.solve(native.go_on, problem, old, np.bool_(to_the_end))) is not None:
             return _carried(_for_user(found.state, problem, inputs), state)
         if not _is_eager(problem, state):
-            return _carried(_for_user(_run(problem, state.engine), problem, inputs), state)
-        result = eager.advance(problem, eager.reopen(problem, state.engine, unstop=True), Until())
+            new = _resumed(problem, old, to_the_end=to_the_end)
+            return _carried(_for_user(new, problem, inputs), state)
+        until = Until() if to_the_end else Until(step=int(old.summary.num_steps) + 1)
+        result = eager.advance(problem, eager.reopen(problem, old, unstop=to_the_end), until)
         return _for_user(result.state, problem, inputs)
 
     def result(self, state: SolverState) -> Result:
@@ -241,29 +239,23 @@ def _start(problem: TracedProblem, x0: PyTree) -> tuple[Loop, EngineState]:
     return loop, call_sharded(Loop.init, loop, loop.engine.layout.flatten(x0))
 
 
-@jax.jit
+@Recent
 def _minimize(problem: TracedProblem, x0: PyTree) -> Result:
     loop, state = _start(problem, x0)
     state = call_sharded(run_differentiably, loop, state)
     return ran_on("fused", make_result(loop.engine, state.summary, loop.wrap(state)))
 
 
-@jax.jit
+@Recent
 def _init(problem: TracedProblem, x0: PyTree) -> SolverState:
     loop, state = _start(problem, x0)
     return loop.wrap(call_sharded(begin_differentiably, loop, state))
 
 
-@jax.jit
-def _step(problem: TracedProblem, state: EngineState) -> SolverState:
-    loop = problem.loop()
-    return loop.wrap(call_sharded(step_differentiably, loop, loop.engine.resume(state)))
-
-
-@jax.jit
-def _run(problem: TracedProblem, state: EngineState) -> SolverState:
-    loop = problem.loop()
-    return loop.wrap(call_sharded(run_differentiably, loop, loop.engine.resume(state, unstop=True)))
+@Recent
+def _resumed(problem: TracedProblem, state: EngineState, *, to_the_end: bool) -> SolverState:
+    loop, advance = problem.loop(), run_differentiably if to_the_end else step_differentiably
+    return loop.wrap(call_sharded(advance, loop, loop.engine.resume(state, unstop=to_the_end)))
 
 
 @functools.partial(jax.jit, static_argnames="layout")

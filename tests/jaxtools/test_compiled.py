@@ -22,9 +22,10 @@ def double(x):
     return 2 * x
 
 
-def test_the_programs_used_last_are_kept_and_the_others_freed(monkeypatch):
+@pytest.mark.parametrize("kind", [compiled.Interruptible, compiled.Recent])
+def test_the_programs_used_last_are_kept_and_the_others_freed(kind, monkeypatch):
     monkeypatch.setattr(compiled, "MAX_KEPT", 2)
-    run, before = compiled.Interruptible(double), live_programs()
+    run, before = kind(double), live_programs()
     with compilations() as names:
         for size in (1, 2, 1, 3, 1, 4, 1, 5):
             np.testing.assert_array_equal(run(np.ones(size)), np.full(size, 2))
