@@ -22,7 +22,7 @@ MAX_KEPT = 40
 
 
 def anew(function: Callable[..., R], **keywords: Any) -> Callable[..., R]:
-    """A copy to compile. JAX keeps a program for as long as its function lives."""
+    """A copy to trace. JAX keeps every trace and program for as long as its function lives."""
     bound = functools.partial(function, **keywords)
     return functools.update_wrapper(bound, function)  # whose name profiles show
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from conicjax.jaxtools.compiled import anew
 from conicjax.jaxtools.jaxprs import TracedFunction, trace
 from conicjax.jaxtools.placement import Devices, devices_if_whole, tracing_for_kernel
 from conicjax.jaxtools.tracing import setting
@@ -82,7 +83,7 @@ def compiled(
         numbers = [jax.ShapeDtypeStruct((), np.int32)] * (count is not None)
         with collector_paused():
             with tracing_for_kernel() if by_xla else contextlib.nullcontext():
-                traced = trace(function, *args, *numbers)
+                traced = trace(anew(function), *args, *numbers)
             program = Translated(traced.jaxpr, numbered=count is not None)
         check_sizes(program.largest_array)
         (leaves, tree), fixed = jax.tree.flatten(args), len(traced.consts)

@@ -125,6 +125,17 @@ def test_machine_code_lives_as_long_as_its_program():
     assert kept(3.0) == 1.5
 
 
+def test_jax_is_left_no_trace_to_keep_for_a_function_that_lives_on():
+    def double(x):
+        traces.append(x.shape)
+        return 2 * x
+
+    traces = []
+    for _ in range(2):
+        jax.eval_shape(lambda x: compiled(double)(x), np.ones(3))
+    assert traces == [(3,), (3,)]
+
+
 SCRIPT = """
 import sys, jax, numpy as np
 from conicjax.kernel import compiled
