@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from conicjax.kernel import compiled, cpu
+from conicjax.kernel import compiled, cpu, linear
 
 INT = np.int32
 SHAPES = [(), (1,), (3,), (8,), (19,), (70,), (3, 3), (2, 5), (5, 2), (9, 9), (4, 1), (2, 3, 4)]
@@ -343,6 +343,18 @@ def test_a_carry_that_is_not_returned_shares_its_work():
 
     x = np.arange(5, dtype=INT)
     assert_as_xla(lambda x: lax.scan(step, (INT(0), x), length=3)[0][0], x)
+
+
+def test_a_known_zero_absorbs_infinity_only_in_a_linear_map():
+    def images(a):
+        def push(v):
+            return v[0] * a - a * v[1] + v[1] / a
+
+        units = jnp.unstack(jnp.eye(2))
+        return jnp.stack([*map(linear(push), units), push(units[0])])
+
+    found = compiled(images)(np.array([2, np.inf]))
+    np.testing.assert_array_equal(found, [[2, np.inf], [-1.5, -np.inf], [2, np.nan]])
 
 
 LINKS = {

@@ -82,6 +82,12 @@ def on_floats(x, y, z):
         "converted": conversions(x),
         "bits": lax.bitcast_convert_type(x, np.dtype(f"u{x.itemsize}")),
         "chosen": jnp.where(x < y, x, z),
+        "guarded": [
+            jnp.where(y > 0, x / jnp.where(y > 0, y, 1), z),
+            jnp.where(y > 0, lax.sqrt(jnp.where(y > 0, x, z)), 0),
+            jnp.where(y > 0, x / jnp.where(z > 0, y, 1), z),
+            jnp.where(y > 0, z, x / jnp.where(y > 0, y, 1)),
+        ],
         "by constants": [x / 4, x * 1, 0 - x, x / 0, x * 0, x / np.inf],
     }
 

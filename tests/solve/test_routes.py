@@ -85,6 +85,15 @@ def test_each_kind_of_problem_gives_the_same_bits_at_a_prompt_and_under_jit(fun,
     np.testing.assert_allclose(eager.x, 0.9, atol=1e-7)
 
 
+@pytest.mark.parametrize("n", [3, 13], ids=["a column at a time", "all at once"])
+def test_a_kernels_jacobian_gives_the_errors_of_a_polynomial(n):
+    t = np.cos(np.linspace(0, np.pi, 40))
+    basis, y = np.polynomial.chebyshev.chebvander(t, n - 1), np.exp(t)
+    fit = cj.sum_of_squares(lambda p: sum(c * b for c, b in zip(p, basis.T, strict=True)) - y)
+    found = cj.covariance(fit, cj.minimize(fit, np.zeros(n), gtol=1e-9), absolute=True)
+    np.testing.assert_allclose(found.matrix, np.linalg.inv(basis.T @ basis), atol=1e-14)
+
+
 def noisy(x):
     return bowl(x + 0 * jax.random.normal(jax.random.key(0)))  # no rule serves a random key
 
