@@ -1,14 +1,14 @@
 """How time and peak memory grow with a batch, n and m: `python -m benchmarks.scaling`.
 
-Each size runs in float64 in a process of its own, as a peak cannot be reset.
+Each size runs in float64 in a process of its own, as a peak cannot be reset. With `--programs`, it
+shows the peak over many solves that each compile.
 """
 
 import argparse
-import multiprocessing
 import resource
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 
 import conicjax as cj
 from benchmarks import workloads
-from benchmarks.timing import machine, seconds_of
+from benchmarks.timing import in_new_process, machine, seconds_of
 
 # Every n takes this many evaluations, enough to fill the method's memory.
 EVALUATIONS = 60
@@ -93,9 +93,15 @@ def in_float64(kind: str, *args: Any) -> Measure:
     return KINDS[kind](*args)
 
 
-def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+def many_programs(count: int) -> None:
+    """Single fits and batches in turn, each with its own number of points."""
+    for k in range(1, count + 1):
+        work = workloads.peaks(8, points=10 + k)
+        x0, *data = work.inputs if k % 2 else work.middle().inputs
+        solve = partial(cj.minimize_batch, in_axes=work.in_axes) if k % 2 else cj.minimize
+        solve(work.fun, x0, tuple(data))
+        if k % 100 == 0 or k in (1, count):
+            print(f"after {k:,} solves: {peak_bytes() / 1e6:.0f} MB", flush=True)
 
 
 def row(found: Measure) -> str:
@@ -110,7 +116,10 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--sizes", nargs="+", type=int, default=[100_000, 300_000, 1_000_000])
     parser.add_argument("--method", default="auto", choices=cj.METHODS, metavar="NAME")
     parser.add_argument("--runs", type=int, default=3, help="timed runs of each size")
+    parser.add_argument("--programs", type=int, metavar="N", help="so many different solves")
     settings = parser.parse_args(argv)
+    if settings.programs:
+        return many_programs(settings.programs)
     if settings.runs < 1 or min(settings.sizes) < 1:
         parser.error("--runs and --sizes must be at least 1")
     # Asking here would claim an accelerator's memory before the measuring processes can.
