@@ -45,8 +45,9 @@ def _solve_in_place(batch: ProblemBatch, footprint: Footprint, lanes: int | None
     widths = footprint.widths(batch, devices)
     width, chunk = (lanes or threads.lanes_for_all(cores, batch.size, w) for w in widths)
     # Under a jax.grad with no jit around it, this leaves plain arrays, which threads can take.
-    frozen = batch if is_eager(batch) else lax.stop_gradient(batch)
-    now = bool(batch.size) and runs_now(frozen)
+    eager = is_eager(batch)
+    frozen = batch if eager else lax.stop_gradient(batch)
+    now = bool(batch.size) and (eager or runs_now(frozen))
     if lanes is None and threaded and batch.size and footprint.is_faster_in_turn:
         lanes = 1
     how = {"lanes": chunk, "shape": batch.shape}
@@ -56,7 +57,7 @@ def _solve_in_place(batch: ProblemBatch, footprint: Footprint, lanes: int | None
             if found is not None:
                 return ran_on("kernel", finish(batch, [found], **how))
         # Outside any transform no derivative is taken, so it does not matter how one would be.
-        if batch.problem.options.differentiate == "unrolled" and not is_eager(batch):
+        if batch.problem.options.differentiate == "unrolled" and not eager:
             return ran_on("fused", solve_unrolled(batch, meter=footprint.meter, **how))
         # Every thread fills all its lanes, so it runs the loop that one thread would.
         workers = max(min(cores, batch.size // (lanes or width)), 1) if now else 1
