@@ -46,9 +46,16 @@ def _ringing(p: Array) -> Array:
 
 
 def _stretched(p: Array) -> Array:
-    """A table, read at places that depend on the parameters."""
-    knots = np.linspace(-2, 8, 2001)
-    return p[0] * jnp.interp(p[1] * T + p[2], knots, np.sin(knots) + 0.2 * knots**2)
+    """A quadratic B-spline on a table, read at places that depend on the parameters.
+
+    With `interp`, one minimiser in thirty lies at a kink, and no solver's run would count.
+    """
+    knots = np.linspace(-2, 8, 201)
+    table, place = jnp.asarray(np.sin(knots) + 0.2 * knots**2), (p[1] * T + p[2] + 2) * 20
+    k = jnp.clip(jnp.round(place), 1, 199).astype(int)
+    u = place - k
+    sides = (0.5 - u) ** 2 * table[k - 1] + (0.5 + u) ** 2 * table[k + 1]
+    return p[0] * (sides / 2 + (0.75 - u**2) * table[k])
 
 
 def _blurred(p: Array) -> Array:
