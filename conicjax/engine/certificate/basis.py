@@ -107,9 +107,9 @@ def _add(claim: Claim, basis: _Basis, s: Array, image: Array, evals: Array) -> _
 
 def _model(claim: Claim, basis: _Basis) -> LocalModel:
     rows, diagonal = basis.rows, abs(basis.diagonal)
-    slopes, spans = times(rows, claim.g), times(rows * rows, basis.sizes)
-    scale = claim.scale(diagonal)
-    lengths = newtons_length(claim, slopes, basis.signs, spans, scale)
+    slopes, spans = times(rows, claim.g), times(rows * rows, diagonal)
+    scale, gross = claim.scale(diagonal), times(rows * rows, basis.sizes)
+    lengths = newtons_length(claim, slopes, basis.signs, spans, scale, gross)
     gain, concave = sums(-lengths * slopes / 2, jnp.minimum(basis.signs, 0))
     level = jnp.zeros_like(slopes), jnp.zeros_like(gain)
     escape, escape_gain = only_if(concave < 0, lambda: _escape(claim, basis, scale), level)

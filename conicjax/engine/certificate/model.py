@@ -32,13 +32,19 @@ def normaliser(claim: Claim, b: Array, span: Array) -> tuple[Array, Array]:
     return where(curved, jnp.sign(b), 0), 1 / jnp.sqrt(where(curved, abs(b), 1))
 
 
-def newtons_length(claim: Claim, slope: Array, sign: Array, span: Array, scale: Array) -> Array:
-    """The multiple of a normalised direction in Newton's step. `span` is its Σ Hᵢᵢsᵢ²."""
+def newtons_length(
+    claim: Claim, slope: Array, sign: Array, span: Array, scale: Array, gross: Array | None = None
+) -> Array:
+    """The multiple of a normalised direction in Newton's step.
+
+    `span` is its Σ Hᵢᵢsᵢ². Where Hᵢᵢ may have cancelled, `gross` is that sum without cancellation.
+    """
     flat, (scale, longest) = sign == 0, _reach(claim, span, scale)
     # Along a direction that f does not depend on, the slope is the rounding error of g.
     size = where(flat, FLAT * abs(claim.point.f), claim.height)
     error = claim.eps**2 * size + claim.setting.gradient_noise
-    slope = where(abs(slope) > jnp.sqrt(error) * jnp.sqrt(span), slope, 0)
+    rounding = jnp.sqrt(error) * jnp.sqrt(span if gross is None else gross)
+    slope = where(abs(slope) > rounding, slope, 0)
     bounded = jnp.minimum(where(flat, divide(scale, abs(slope)), abs(slope)), longest)
     return where(sign > 0, -slope, where(slope > 0, -bounded, bounded))
 
