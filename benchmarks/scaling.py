@@ -8,7 +8,6 @@ import argparse
 import resource
 import sys
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -95,11 +94,14 @@ def in_float64(kind: str, *args: Any) -> Measure:
 
 def many_programs(count: int) -> None:
     """Single fits and batches in turn, each with its own number of points."""
+    work = workloads.peaks(8, points=10 + count)
+    x0, t, y = map(np.asarray, work.inputs)  # JAX would compile and keep a program for each slice
     for k in range(1, count + 1):
-        work = workloads.peaks(8, points=10 + k)
-        x0, *data = work.inputs if k % 2 else work.middle().inputs
-        solve = partial(cj.minimize_batch, in_axes=work.in_axes) if k % 2 else cj.minimize
-        solve(work.fun, x0, tuple(data))
+        kept = np.linspace(0, len(t) - 1, 10 + k).astype(int)
+        if k % 2:
+            cj.minimize_batch(work.fun, x0, (t[kept], y[:, kept]), in_axes=work.in_axes)
+        else:
+            cj.minimize(work.fun, x0, (t[kept], y[0, kept]))
         if k % 100 == 0 or k in (1, count):
             print(f"after {k:,} solves: {peak_bytes() / 1e6:.0f} MB", flush=True)
 
