@@ -141,7 +141,8 @@ def _advance_in_turn(
     """One problem after another, with no vmap: branches skip work, and arrays change in place.
 
     The problems that need no certificate pass through a loop that holds none, which is small
-    enough for XLA to make one kernel of it.
+    enough for XLA to make one kernel of it. On a CPU this is two to four times as fast as lanes,
+    so it serves the small problems that our own kernel cannot.
     """
     goes_on = functools.partial(_goes_on, len(slots), turns)
 
