@@ -110,9 +110,10 @@ def _parameters(jaxpr: Any, step: Any, order: int) -> Hashable:
     described = tuple((name, _parameter(value, order)) for name, value in named)
     if not (custom and order):
         return described
-    # Each trace of a custom function makes a new thunk, which keeps the rule that it has traced.
-    thunk = step.params.get("jvp_jaxpr_fun") or step.params["fwd_jaxpr_thunk"]
-    return described, _once(thunk.f, order, lambda: _rule(jaxpr, step, order - 1))
+    # Each trace of a `custom_jvp` makes a new thunk, which keeps the rule that it has traced.
+    rule = functools.partial(_rule, jaxpr, step, order - 1)
+    thunk = getattr(step.params.get("jvp_jaxpr_fun"), "f", None)
+    return described, rule() if thunk is None else _once(thunk, order, rule)
 
 
 # JAX keeps the traces of jitted functions, so the same parts come again at every call.

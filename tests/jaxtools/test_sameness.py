@@ -93,6 +93,15 @@ def test_a_custom_rule_is_the_same_until_its_data_change(make):
     assert (program(function) is second) == (make is with_vjp)
 
 
+def test_a_rule_is_compared_where_its_function_has_constants_and_repeated_operands():
+    def make(slope):
+        function = jax.custom_jvp(lambda x, y, z: x * y * z * np.array([1.0, 3.0]))
+        function.defjvp(lambda x, dx: (function(*x), slope * dx[0]))
+        return lambda x: function(x, x, 2)
+
+    assert program(make(1.0)) is program(make(1.0)) is not program(make(3.0))
+
+
 def test_the_rule_of_a_jitted_function_is_traced_only_once(monkeypatch):
     def softplus(x):
         return jnp.logaddexp(x, 0.0)
