@@ -18,7 +18,7 @@ from conicjax.batch.share import Share, solve_whole
 from conicjax.core.sharded_layout import mesh_of, with_auto_sharding
 from conicjax.engine.engine import Summary
 from conicjax.engine.result import Result, ran_on
-from conicjax.jaxtools.compiled import Interruptible, Recent
+from conicjax.jaxtools.compiled import Interruptible, Recent, returns_nothing
 from conicjax.jaxtools.placement import devices_of
 from conicjax.jaxtools.tracing import is_eager
 from conicjax.kernel import NO_TICKET, watched
@@ -40,7 +40,8 @@ def solve_sharded(
     if native.may_be_kernel(batch, None if mesh is None else devices, is_watched=False):
         if is_eager(batch):
             program = _eager_stage.program_for(batch, NO_TICKET, stage=_natively, **placed)
-            result = watched(functools.partial(program, batch))
+            run = functools.partial(program, batch)
+            result = None if returns_nothing(program) else watched(run)
         else:
             result = _traced_stage(batch, NO_TICKET, stage=_natively, **placed)
         if result is not None:
